@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use tractable_core::error::{Error, Result};
 use tractable_engine::inference::Fit;
 
-use super::run_pipeline::compute_forecast_tables;
+use super::forecast_computation::compute_forecast_tables;
 use crate::config::{Config, LazyScenarioFile, PlannedForecast};
 use crate::report::answer::current_state::{MainState, Measure};
 use crate::store::tables::ForecastTables;

@@ -10,9 +10,10 @@ use serde_json::{Map, Value, json};
 use tractable_core::error::{self, Error, Result, refuse};
 
 use super::data_changes;
+use super::forecast_computation::compute_forecast_tables;
 use super::loaded_run::LoadedRun;
 use super::output::Output;
-use super::run_pipeline::{compute_forecast_tables, write_scenario};
+use super::run_pipeline::write_scenario;
 use crate::config::{Config, ConfigSource, LazyScenarioFile, PlannedForecast};
 use crate::report::answer::{self, format_sentences};
 use crate::report::modelled_data::ModelledData;

@@ -12,9 +12,9 @@ use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::models::BuildPurpose;
 
 use super::forecast::{FORECAST, forecast_output, manifest_details};
+use super::forecast_computation::compute_forecast_tables;
 use super::job::Job;
 use super::output::Output;
-use super::run_pipeline::compute_forecast_tables;
 use super::simulate::has_exogenous_columns;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast};
 use crate::report::Console;

@@ -15,12 +15,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tractable_core::error::{Error, Result, refuse};
 
-use super::compare::FolderComparison;
+use super::compare;
 use super::loaded_run::LoadedRun;
 use super::output::Output;
-use super::{compare, compare_runs};
+use super::ranking::{Ranking, with_ranking};
 use crate::report::Console;
-use crate::report::answer::{Answer, fitted_model, ranking};
+use crate::report::answer::fitted_model;
 
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
 use crate::store::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
@@ -47,84 +47,6 @@ pub struct ListedModel {
     pub name: String,
     /// The name of the model's subfolder in the top folder.
     pub folder: String,
-}
-
-/// A ranking by DIC of runs, or of panels on each of their series.
-pub struct Ranking {
-    /// The table `comparison.parquet`, with one row for each run.
-    pub table: DataFrame,
-    /// The notes that qualify the table, such as the reason why a run is not ranked.
-    pub notes: Vec<String>,
-}
-
-impl Ranking {
-    /// Combines a comparison table with the notes in the JSON `output` of the same comparison.
-    fn new(table: DataFrame, output: &Output) -> Self {
-        let notes = Vec::deserialize(&output.json["notes"]).unwrap_or_default();
-        Self { table, notes }
-    }
-
-    /// Ranks runs by DIC, without writing to disk or printing.
-    pub fn from_runs(runs: &[LoadedRun]) -> Result<Self> {
-        let (output, results) = compare_runs::rank_in_memory(runs, &Console::silent())?;
-        Ok(Self::new(
-            results.files["comparison.parquet"].read_table()?,
-            &output,
-        ))
-    }
-
-    /// Takes the ranking from a comparison of panels. Its warnings, which name the series that are not
-    /// ranked, become notes.
-    fn from_panels(comparison: &FolderComparison) -> Self {
-        let overview = &comparison.overview;
-        Self {
-            table: comparison.table.clone(),
-            notes: [&overview.warnings[..], &overview.notes].concat(),
-        }
-    }
-
-    /// Reads the ranking that a comparison has just written to `dir`. The notes are taken from that
-    /// comparison's `output`.
-    pub fn read(dir: &Path, output: &Output) -> Result<Self> {
-        Ok(Self::new(
-            parquet::read(&dir.join("comparison.parquet"))?,
-            output,
-        ))
-    }
-
-    /// Returns the ranking as an overview with this `title`, which can be rendered as text or as
-    /// HTML.
-    pub fn overview(&self, title: String) -> Result<Overview> {
-        let section = OverviewSection {
-            caption: "Ranking: lower DIC, AIC and BIC are better".into(),
-            table: self.table.clone(),
-            columns: columns::COMPARISON,
-        };
-        Ok(Overview {
-            title,
-            answer: Some(ranking::answer(&self.table)?),
-            notes: self.notes.clone(),
-            sections: vec![section],
-            ..Overview::default()
-        })
-    }
-
-    /// Returns the name of the first-ranked run. It is `None` for panels, and if no run is ranked.
-    pub fn best_run(&self) -> Result<Option<&str>> {
-        let is_ranked = self.table.floats("rank")?.first() == Some(&1.0);
-        if !is_ranked || self.table.column("series").is_ok() {
-            return Ok(None);
-        }
-        Ok(Some(&self.table.texts("model")?[0]))
-    }
-}
-
-/// Puts a list's `ranking`, whose summary is `overview`, before the `output` of its models.
-pub fn with_ranking(mut output: Output, ranking: &Ranking, overview: &Overview) -> Output {
-    output.text = format!("{}\n{}", overview.to_text(), output.text);
-    output.json["answer"] = overview.answer.as_ref().map(Answer::to_plain_text).into();
-    output.json["comparison"] = ranking.table.json();
-    output
 }
 
 /// Passes a ranking on, or warns and returns `None` if the models' data make them incomparable.
@@ -292,8 +214,7 @@ impl ModelList {
             }));
         }
         let ranking = if are_panels {
-            compare::compare_panels(folders, console)
-                .map(|comparison| Ranking::from_panels(&comparison))
+            compare::compare_panels(folders, console).map(|comparison| comparison.to_ranking())
         } else {
             let runs: Vec<LoadedRun> = folders
                 .iter()
@@ -409,7 +330,7 @@ impl ModelList {
         if let Some(comparison) =
             unless_incomparable(compare::compare_panels(self.folders(), console), console)?
         {
-            let panel_ranking = Ranking::from_panels(&comparison);
+            let panel_ranking = comparison.to_ranking();
             // The folder may hold files of the user's under the comparison's names. They are kept, and
             // the list then has no ranking.
             ranking = unless_incomparable(comparison.write(&self.dir, console), console)?

@@ -76,6 +76,7 @@ fn describe_kind(kind: &Kind) -> Result<Output> {
     let parameter_json = |parameter: &Parameter| {
         json!({
             "name": parameter.name,
+            "meaning": parameter.meaning,
             "range": parameter.range.to_string(),
             "prior": parameter.describe_prior(),
         })

@@ -88,7 +88,11 @@ fn rewrite_page(dir: &Path, console: &Console) -> Result<()> {
                 let stored = StoredResults::from_manifest(kind.layout(), dir, manifest.clone())?;
                 match StoredMle::load(&stored, dir)? {
                     Some(fit) => fit.render_page(),
-                    None => Ok(summary::tables_overview(&stored, dir, kind)?.to_html()),
+                    None => {
+                        let mut overview = summary::tables_overview(&stored, dir, kind)?;
+                        overview.notes.push("an earlier release wrote this folder without the observations. For the answer in words and the charts, run `tractable mle` again with --force".into());
+                        Ok(overview.to_html())
+                    }
                 }
             };
             replace_page(dir, kind, render, console)

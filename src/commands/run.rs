@@ -13,8 +13,9 @@ use tractable_core::text;
 use tractable_engine::inference::comparison::{self, ComparedModel};
 
 use super::job::Job;
-use super::model_list::{ModelList, Ranking};
+use super::model_list::ModelList;
 use super::output::Output;
+use super::ranking::Ranking;
 use super::run_pipeline::{RunDestination, run_jobs};
 use super::top_folder_lock::{TopFolderLock, check_conflicting_results};
 use super::{compare_runs, run_summary};

@@ -17,7 +17,6 @@ use tractable_core::error::Result;
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::diagnostics::{self, FitDiagnostics};
 use tractable_engine::inference::filtered_states::filtered_draw_count;
-use tractable_engine::inference::forecast::forecast;
 use tractable_engine::inference::outlier_notices::outlier_notices;
 use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
 use tractable_engine::inference::state_paths::{PathShape, StatePaths};
@@ -26,13 +25,14 @@ use tractable_engine::models::FilterOutput;
 use tractable_readers::process::interrupt;
 
 use super::data_changes;
+use super::forecast_computation::compute_forecast_tables;
 use super::job::Job;
 use super::loaded_run::LoadedRun;
 use super::observers::{InterruptObserver, JobObserver};
 use super::resumable_output::ResumableOutput;
 use crate::config::PlannedForecast;
 use crate::report::Console;
-use crate::store::tables::{self, ForecastTables};
+use crate::store::tables;
 use crate::store::{
     self, DATA_FILE_KEY, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
     RunInfo, StoredRun, manifest,
@@ -267,26 +267,6 @@ fn write_forecast(
     tables.write(sink)?;
     write_scenario(planned_forecast, sink)?;
     Ok(record)
-}
-
-/// Computes a planned forecast with intervals of probability `level`. Returns its tables, and its
-/// record for `run.json`.
-pub(super) fn compute_forecast_tables(
-    planned_forecast: &PlannedForecast,
-    fit: &Fit,
-    level: f64,
-) -> Result<(ForecastTables, ForecastRecord)> {
-    let prediction = forecast(fit, &planned_forecast.plan, level, &InterruptObserver)?;
-    let remarks = [planned_forecast.remarks.as_slice(), &prediction.remarks].concat();
-    let record = ForecastRecord::new(
-        planned_forecast.config.section.values(),
-        &remarks,
-        prediction.overflowed_paths,
-    );
-    Ok((
-        ForecastTables::new(fit, &planned_forecast.plan, &prediction),
-        record,
-    ))
 }
 
 /// Writes the scenario (the future values of the regressors), if there is one, so that the run can

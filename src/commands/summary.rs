@@ -11,9 +11,10 @@ use tractable_core::error::{Result, refuse};
 
 use super::loaded_run::LoadedRun;
 use super::mle::StoredMle;
-use super::model_list::{ModelList, with_ranking};
+use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
+use super::ranking::with_ranking;
 use super::run_summary::{self, SummaryOptions};
 use super::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;

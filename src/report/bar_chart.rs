@@ -3,8 +3,8 @@
 
 use tractable_core::stats;
 
-use super::answer::Picture;
 use super::html::escape;
+use super::picture::Picture;
 use super::text_table::TextTable;
 
 /// The largest number of bars. More would not fit on the first screen of a phone.
@@ -23,6 +23,10 @@ pub struct Bar {
 
 /// Draws the first `MAX_BARS` of the `bars`. Fewer than two bars give an empty picture.
 pub fn draw(caption: &str, bars: &[Bar]) -> Picture {
+    let mut caption = caption.to_string();
+    if bars.len() > MAX_BARS {
+        caption += &format!(", for the best {MAX_BARS} of {}", bars.len());
+    }
     let bars = &bars[..bars.len().min(MAX_BARS)];
     if bars.len() < 2 {
         return Picture::default();
@@ -50,7 +54,7 @@ pub fn draw(caption: &str, bars: &[Bar]) -> Picture {
     Picture {
         html: format!(
             "<figure><figcaption>{}</figcaption><div class=bars>{rows}</div></figure>\n",
-            escape(caption)
+            escape(&caption)
         ),
         text: format!("{caption}\n{}", table.to_text()),
     }

@@ -13,7 +13,7 @@ use tractable_core::stats;
 use tractable_engine::inference::Problem;
 
 use super::axis::Axis;
-use super::html::escape;
+use super::html::{escape, gallery};
 
 /// The colour of estimates and forecasts.
 pub const BLUE: RGBColor = RGBColor(0, 114, 178);
@@ -466,6 +466,20 @@ impl Chart {
         self.wrap_in_figure(drawings.map(|(wide, narrow)| {
             format!("<div class=wide>{wide}</div><div class=narrow>{narrow}</div>")
         }))
+    }
+}
+
+/// Renders a single chart at full width, or several as a gallery of the first of `total`.
+pub fn one_or_gallery(charts: &[Chart], total: usize) -> String {
+    match charts {
+        [only] => only.to_wide_figure(),
+        several => gallery(
+            &several
+                .iter()
+                .map(Chart::to_small_figure)
+                .collect::<Vec<_>>(),
+            total,
+        ),
     }
 }
 

@@ -5,8 +5,7 @@
 
 use serde_json::{Map, Value};
 
-use super::answer::sentence;
-use super::chart::Chart;
+use super::prose::sentence;
 
 /// The maximum number of figures of one kind on a page.
 pub const MAX_FIGURES: usize = 36;
@@ -120,20 +119,6 @@ pub fn message_list(class: &str, messages: &[String]) -> String {
             "<ul class=\"{class}\">{}</ul>",
             messages.iter().map(list_item).collect::<String>()
         )
-    }
-}
-
-/// Renders a single chart at full width, or several as a gallery of the first of `total`.
-pub fn one_or_gallery(charts: &[Chart], total: usize) -> String {
-    match charts {
-        [only] => only.to_wide_figure(),
-        several => gallery(
-            &several
-                .iter()
-                .map(Chart::to_small_figure)
-                .collect::<Vec<_>>(),
-            total,
-        ),
     }
 }
 

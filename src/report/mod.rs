@@ -22,6 +22,8 @@ mod p_value;
 pub mod panel;
 pub mod parameter_tables;
 pub mod period_unit;
+mod picture;
+mod prose;
 mod returns;
 mod sections;
 mod series_description;

@@ -73,6 +73,9 @@ impl PeriodUnit {
 
     /// Formats a forecast horizon, as in "10 days ahead".
     pub fn ahead(self, horizon: usize) -> String {
+        if horizon == 1 {
+            return format!("one {} ahead", self.noun());
+        }
         format!("{} ahead", self.count(horizon))
     }
 

@@ -91,15 +91,20 @@ pub fn criteria_lines(criteria: &DataFrame, info: &RunInfo) -> Result<Vec<String
     Ok(vec![dic, marginal_likelihood])
 }
 
-/// Returns a table of each parameter's range and its prior or fixed value.
+/// Returns a table of each parameter's range, its prior or fixed value, and its meaning.
 pub fn prior_table(parameters: &[Parameter]) -> TextTable {
-    let mut table = TextTable::new(["parameter", "range", "prior"], 3);
+    let mut table = TextTable::new(["parameter", "range", "prior", "meaning"], 4);
     for parameter in parameters {
         let prior = parameter.fixed.map_or_else(
             || parameter.describe_prior(),
             |value| format!("fixed at {}", text::format_exact(value)),
         );
-        table.push_row([parameter.name.clone(), parameter.range.to_string(), prior]);
+        table.push_row([
+            parameter.name.clone(),
+            parameter.range.to_string(),
+            prior,
+            parameter.meaning.clone(),
+        ]);
     }
     table
 }

@@ -296,8 +296,8 @@ fn a_list_is_ranked_with_gaps_stacking_weights_and_verdicts() {
         &summary["verdicts"]["homoscedastic"].to_string(),
         &[
             "behind `lognormal-sv`",
-            "clearly worse",
-            "1% VaR: ",
+            "a clear difference",
+            "1% VaR for the next period: ",
             "where 10.0 were expected",
         ],
     );

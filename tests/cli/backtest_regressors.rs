@@ -52,7 +52,7 @@ fn a_step_in_the_tested_period_is_learnt_whatever_its_units() {
         let [small_units, large_units] = [0.01, 1000.0].map(|unit| {
             scratch.write("y.csv", halving_counts_csv(unit, |t| t >= STEP_PERIOD));
             let stderr = scratch.run_stderr("backtest c.toml --out o --force");
-            assert_contains_all(&stderr, &["first moves at", &month_start(STEP_PERIOD)]);
+            assert_contains_all(&stderr, &["is constant until", &month_start(STEP_PERIOD)]);
             scratch.read_table("o/backtest")
         });
         assert!(

@@ -165,7 +165,7 @@ fn init_proposes_a_model_for_each_sort_of_file() {
             && prices["data"]["time"] == "date"
             && prices["model"]["kind"] == "inverse-gamma-sv"
     );
-    scratch.assert_input_error("init ROOT/data/oil.csv", &["oil.toml exists"]);
+    scratch.assert_input_error("init ROOT/data/oil.csv", &["oil.toml already exists"]);
     assert_eq!(
         proposed_config("ROOT/data/oil-large-moves.csv")["model"]["family"],
         "poisson"

@@ -56,17 +56,29 @@ fn spawn_until_written(scratch: &ScratchDir, command_line: &str, file: &str) -> 
             "the run never wrote {file}"
         );
         std::thread::sleep(Duration::from_millis(2));
+        // A checkpoint is due only after a second, and a fast processor would finish sampling sooner.
+        // Pausing the process lets that time pass while little of the work is done.
+        if file.ends_with(".checkpoint") {
+            send_signal(&child, "STOP");
+            std::thread::sleep(Duration::from_millis(20));
+            send_signal(&child, "CONT");
+        }
     }
     child
+}
+
+/// Sends the named signal to `child`.
+fn send_signal(child: &Child, signal: &str) {
+    Command::new("sh")
+        .args(["-c", &format!("kill -{signal} {}", child.id())])
+        .status()
+        .unwrap();
 }
 
 /// Sends the named signal to `child`, and waits for it to end. Returns its exit code, or `None` if
 /// the signal killed it.
 fn signal_and_wait(mut child: Child, signal: &str) -> Option<i32> {
-    Command::new("sh")
-        .args(["-c", &format!("kill -{signal} {}", child.id())])
-        .status()
-        .unwrap();
+    send_signal(&child, signal);
     child.wait().unwrap().code()
 }
 

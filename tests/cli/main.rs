@@ -4,6 +4,7 @@
 //! for the tests of data files.
 
 mod absent_rows;
+mod answers;
 mod backtest;
 mod backtest_folders;
 mod backtest_regressors;

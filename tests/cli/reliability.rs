@@ -147,7 +147,10 @@ fn forecast_and_compare_repeat_the_warnings_of_a_run() {
     );
     assert_contains_all(
         &compared["notes"].to_string(),
-        &["left out of the probabilities", "Not converged"],
+        &[
+            "left out of the posterior model probabilities",
+            "Not converged",
+        ],
     );
 }
 

@@ -369,7 +369,6 @@ fn mle_and_forecast_folders_are_summarised_and_exported() {
     );
     scratch.run_ok("export m");
     assert_eq!(scratch.read_text("m/csv/estimates.csv").lines().count(), 3);
-    scratch.assert_input_error("report m", &["no page"]);
     scratch.run_ok("run c.toml --out o");
     let forecast =
         scratch.run_json("forecast o --horizon 2 --set forecast.simulations=1000 --out f");

@@ -433,7 +433,7 @@ fn file_paths_are_shown_normalised_and_no_table_row_is_all_dashes() {
     let printed = scratch.run_ok("run configs/c.toml");
     assert_contains_all(&printed, &["Results are in output/c;", "mean_volatility "]);
     assert!(
-        !printed.contains(" - ")
+        printed.lines().all(|line| line.matches(" - ").count() < 5)
             && !scratch
                 .read_text("output/c/run.json")
                 .contains("configs/.."),

@@ -159,12 +159,23 @@ fn run_folders_of_every_released_format_open_whole() {
             assert_close(summary["scores"][0]["log_score"].clone(), stored[0], 0.0);
             // Fifteen forecasts are too few for the test of shortfall, whose p-value is tiny here.
             let printed = scratch.run_ok("summary o");
-            assert!(
-                printed.contains("too short a record") && !printed.contains("shortfall is off")
-            );
+            assert!(printed.contains("too short a record") && !printed.contains("is rejected"));
             scratch.run_ok("report o");
             scratch.run_ok("export o");
             scratch.run_ok("compare o");
+            continue;
+        }
+        if name.ends_with("mle") {
+            // This release stored no observations, so the page has the tables without charts.
+            let estimate = scratch.read_table("o/estimates").floats("estimate")[0];
+            assert_close(
+                summary["parameters"]["sigma"]["estimate"].clone(),
+                estimate,
+                0.0,
+            );
+            scratch.run_ok("report o");
+            assert_contains_all(&scratch.read_text("o/report.html"), &["sigma", "Forecast"]);
+            scratch.run_ok("export o");
             continue;
         }
         let stored = scratch.read_table("o/summary");

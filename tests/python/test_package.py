@@ -203,6 +203,8 @@ def test_a_slash_in_a_name_survives_arviz_and_netcdf(tmp_path: Path) -> None:
 def test_ctrl_c_from_another_thread_stops_a_job_that_shows_progress(
     fit: tractable.Fit, prices: pd.Series, capsys: pytest.CaptureFixture[str]
 ) -> None:
+    # A shell starts a background job with SIGINT ignored, and Python then installs no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer can fire only because the job has released the global interpreter lock.
     threading.Timer(1.0, os.kill, [os.getpid(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):

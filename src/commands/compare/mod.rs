@@ -19,6 +19,7 @@ use super::compare_runs;
 use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
 use super::output::Output;
+use super::ranking::Ranking;
 use crate::report::Console;
 use crate::report::answer::Answer;
 use crate::report::overview::Overview;
@@ -35,14 +36,23 @@ struct ComparedFolder {
 /// A ranking of the models of several panels or backtests, ready to be written.
 pub(super) struct FolderComparison {
     /// The table `comparison.parquet`.
-    pub table: DataFrame,
+    table: DataFrame,
     /// The tables, notes and warnings that the terminal and `comparison.html` show.
-    pub overview: Overview,
+    overview: Overview,
     /// Whether every fit in the comparison converged.
     converged: bool,
 }
 
 impl FolderComparison {
+    /// Returns the comparison of panels as the ranking of a list. Its warnings, which name the series
+    /// that are not ranked, become notes.
+    pub fn to_ranking(&self) -> Ranking {
+        Ranking {
+            table: self.table.clone(),
+            notes: [&self.overview.warnings[..], &self.overview.notes].concat(),
+        }
+    }
+
     /// Writes `comparison.parquet` and `comparison.html` to `dir`, and returns the command's
     /// output.
     pub fn write(self, dir: &Path, console: &Console) -> Result<Output> {

@@ -12,8 +12,8 @@ use tractable_readers::process::interrupt;
 use super::{ComparedFolder, FolderComparison};
 use crate::commands::loaded_run::LoadedRun;
 use crate::commands::model_labels::distinct_labels;
-use crate::commands::model_list::Ranking;
 use crate::commands::panel::StoredPanel;
+use crate::commands::ranking::Ranking;
 use crate::report::Console;
 use crate::store::DataFrame;
 

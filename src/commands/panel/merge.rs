@@ -100,7 +100,7 @@ fn require_no_lost_results(
     {
         let reason = if holds_other_results(result_kind, entry) {
             format!(
-                "some series hold results of other settings or data; `{} --update` fits those again",
+                "some series hold other results, from different settings or data; `{} --update` fits those again",
                 layout.resume_command()
             )
         } else {

@@ -211,7 +211,7 @@ pub fn report_outcomes(
     );
     if !with_warnings.is_empty() {
         text += &format!(
-            "{} have other warnings, which series.parquet lists.\n",
+            "series.parquet lists other warnings for {} of the series.\n",
             with_warnings.len()
         );
     }

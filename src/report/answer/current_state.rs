@@ -3,15 +3,15 @@
 
 use tractable_core::error::Result;
 use tractable_core::stats;
-use tractable_core::text::{self, format_percent, format_significant};
+use tractable_core::text::{format_percent, format_significant};
 use tractable_engine::inference::Problem;
 use tractable_engine::models::StateRole;
 
-use super::sentence;
 use crate::report::chart::{BLUE, Chart, DARK_GREY, ORANGE, Timeline};
 use crate::report::fit_results::{Estimate, FitResults};
 use crate::report::modelled_data::ModelledData;
 use crate::report::period_unit::PeriodUnit;
+use crate::report::prose::sentence;
 
 /// The relative range below which a state counts as constant, apart from rounding error.
 const CONSTANT_TOLERANCE: f64 = 1e-9;
@@ -302,7 +302,7 @@ impl<'a> CurrentState<'a> {
         if self.now().upper > self.now().lower {
             caption += &format!(", with its {} band", format_percent(self.level));
         }
-        let mut chart = Chart::new(sentence(&text::printable(&caption)), axis_kind);
+        let mut chart = Chart::new(sentence(&caption).trim_end_matches('.'), axis_kind);
         if self.state.measure != Measure::Volatility {
             let observations = scaled(&mut self.data.observations(0).iter().copied());
             chart = chart

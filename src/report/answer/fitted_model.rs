@@ -8,10 +8,12 @@ use tractable_core::stats;
 use tractable_core::text::{self, format_significant};
 
 use super::current_state::{CurrentState, Measure};
-use super::{Answer, Picture, Reliability, forecast, in_sample_check, intervention, sentence};
-use crate::report::chart::{Chart, DARK_GREY, Timeline};
+use super::{Answer, Grade, Reliability, forecast, in_sample_check, intervention};
+use crate::report::chart::{Chart, DARK_GREY, Timeline, one_or_gallery};
 use crate::report::fit_results::FitResults;
-use crate::report::html::{self, MAX_FIGURES};
+use crate::report::html::MAX_FIGURES;
+use crate::report::picture::Picture;
+use crate::report::prose::sentence;
 use crate::report::sections;
 use crate::report::sparkline;
 use crate::report::text_table::TextTable;
@@ -65,7 +67,7 @@ impl<'a> PictureSubject<'a> {
                         DARK_GREY,
                     ));
                 }
-                html::one_or_gallery(&charts, data.series.len())
+                one_or_gallery(&charts, data.series.len())
             }
         })
     }
@@ -192,7 +194,7 @@ pub fn answer(
     computation: Reliability,
     warning_count: usize,
 ) -> Result<Answer> {
-    let reliability = if computation.grade == super::Grade::Failed {
+    let reliability = if computation.grade == Grade::Failed {
         computation
     } else {
         in_sample_check::reliability(results, &computation.text)?.with_warnings(warning_count)

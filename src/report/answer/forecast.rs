@@ -7,10 +7,10 @@ use tractable_core::error::Result;
 use tractable_core::series::Transform;
 use tractable_core::text::{self, format_percent};
 
-use super::{join_with_and, sentence};
 use crate::report::fit_results::Estimate;
 use crate::report::modelled_data::ModelledData;
 use crate::report::period_unit::PeriodUnit;
+use crate::report::prose::{join_with_and, sentence};
 use crate::report::series_description::SeriesDescription;
 use crate::store::DataFrame;
 use crate::store::tables::ForecastTables;
@@ -149,22 +149,22 @@ fn several_series_sentences(
             .map(|value| quoted.format(value, false));
         let subject = quoted.description.phrase(data.unit, false);
         phrases.push(if lower == upper {
-            format!("{subject} is {median}")
+            format!("{median} for {subject}")
         } else {
-            format!("{subject} is {median} ({lower} to {upper})")
+            format!("{median} ({lower} to {upper}) for {subject}")
         });
     }
     let mut target = data.unit.ahead(tables.forecast.len() / series_count);
     if tables.forecast.times("time")?.is_some() {
         target = format!(
-            "{}, {target}",
+            "{}, {target},",
             target_name(&tables.forecast, first_row, data.unit)?
         );
     }
     let mut sentences = vec![sentence(&format!(
-        "in the forecast for {target}, with {} intervals, {}",
-        format_percent(level),
-        join_with_and(&phrases)
+        "the forecast for {target} is {}, with {} intervals in brackets",
+        join_with_and(&phrases),
+        format_percent(level)
     ))];
     let methods = tables.forecast.texts("method")?;
     let mut given = Vec::new();

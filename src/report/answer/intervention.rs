@@ -6,8 +6,8 @@ use tractable_core::series::{DeterministicRule, Series};
 use tractable_core::text::format_significant;
 use tractable_engine::models::StateRole;
 
-use super::sentence;
 use crate::report::fit_results::{Estimate, FitResults};
+use crate::report::prose::sentence;
 
 /// The largest number of steps that get a sentence. The table of parameters has the others.
 const MAX_STEPS: usize = 2;

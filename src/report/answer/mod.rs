@@ -15,6 +15,7 @@ use anstyle::{AnsiColor, Style};
 use tractable_core::text;
 
 use super::html;
+use super::picture::Picture;
 
 /// How far a result can be trusted.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -89,36 +90,12 @@ impl Reliability {
     }
 }
 
-/// The picture of an answer, in the two forms in which it is shown. Either may be empty.
-#[derive(Default)]
-pub struct Picture {
-    pub html: String,
-    /// Whole lines for the terminal.
-    pub text: String,
-}
-
 /// A result as a reader first sees it.
 pub struct Answer {
     /// The result in full sentences, in the units and dates of the data. Names are in backticks.
     pub sentences: Vec<String>,
     pub reliability: Reliability,
     pub picture: Picture,
-}
-
-/// Returns `text` with its first letter in upper case, and a full stop after it.
-pub fn sentence(text: &str) -> String {
-    let mut characters = text.trim_end_matches('.').chars();
-    let first = characters.next().into_iter().flat_map(char::to_uppercase);
-    first.chain(characters).chain(['.']).collect()
-}
-
-/// Joins phrases as in "a, b and c".
-pub fn join_with_and(phrases: &[String]) -> String {
-    match phrases {
-        [] => String::new(),
-        [only] => only.clone(),
-        [others @ .., last] => format!("{} and {last}", others.join(", ")),
-    }
 }
 
 /// Formats sentences for the terminal, in bold and one to a line.

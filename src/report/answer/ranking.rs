@@ -8,8 +8,10 @@ use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::{self, format_decimals};
 
-use super::{Answer, Picture, Reliability, join_with_and};
+use super::{Answer, Reliability};
 use crate::report::bar_chart::{self, Bar};
+use crate::report::picture::Picture;
+use crate::report::prose::join_with_and;
 use crate::store::DataFrame;
 
 /// The difference in DIC within which a model deserves as much consideration as the best
@@ -192,7 +194,10 @@ pub fn answer(table: &DataFrame) -> Result<Answer> {
     Ok(Answer {
         sentences: vec![best_model_sentence(table, ranked_count)?],
         reliability: reliability(table, doubt)?,
-        picture: bar_chart::draw("DIC above that of the best model (less is better)", &bars),
+        picture: bar_chart::draw(
+            "DIC above that of the best model (smaller is better)",
+            &bars,
+        ),
     })
 }
 

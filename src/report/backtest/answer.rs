@@ -7,8 +7,10 @@ use tractable_core::text::{self, format_percent, format_significant};
 use super::evaluation::{Evaluation, first_sequence};
 use super::risk_tests::{BreachCount, RiskTestView};
 use super::scores::{self, HorizonRanking};
-use crate::report::answer::{Answer, Picture, Reliability, join_with_and, sentence};
+use crate::report::answer::{Answer, Reliability};
 use crate::report::period_unit::PeriodUnit;
+use crate::report::picture::Picture;
+use crate::report::prose::sentence;
 use crate::report::sparkline;
 use crate::store::DataFrame;
 
@@ -79,7 +81,7 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
     let finding = if !faults.is_empty() {
         let unnamed = faults.len().saturating_sub(MAX_NAMED_FAULTS);
         faults.truncate(MAX_NAMED_FAULTS);
-        let mut finding = format!("But under `{model}`, {}", join_with_and(&faults));
+        let mut finding = format!("But under `{model}`, {}", faults.join(", and "));
         if unnamed > 0 {
             finding += &format!(
                 "; its verdict below has {}",

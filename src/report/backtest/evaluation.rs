@@ -9,6 +9,7 @@ use super::scores::{self, HorizonRanking};
 use crate::report::answer::Answer;
 use crate::report::exceedances::Exceedances;
 use crate::report::period_unit::PeriodUnit;
+use crate::report::prose::sentence;
 use crate::report::tables::format_heading;
 use crate::store::{BacktestInfo, BacktestTables, DataFrame};
 
@@ -202,7 +203,7 @@ impl<'a> Evaluation<'a> {
         for ModelVerdict { model, lines } in verdicts {
             text += &format!("\n{}\n", format_heading(model));
             for line in lines {
-                text += &format!("  {}.\n", text::printable(line));
+                text += &format!("  {}\n", text::printable(&sentence(line)));
             }
         }
         let score_table = scores::score_table(&self.tables.scores, self.info.level)?;

@@ -12,9 +12,10 @@ use tractable_engine::inference::backtest::model_scores::{JOINT_SERIES_LABEL, ga
 use crate::report::answer::ranking::{
     count_first_places, describe_first_places, first_places_chart,
 };
-use crate::report::answer::{Picture, sentence};
 use crate::report::bar_chart::{self, Bar};
 use crate::report::period_unit::PeriodUnit;
+use crate::report::picture::Picture;
+use crate::report::prose::sentence;
 use crate::report::text_table::TextTable;
 use crate::store::DataFrame;
 
@@ -265,7 +266,7 @@ impl HorizonRanking {
         }
         Ok(bar_chart::draw(
             &format!(
-                "Log score below that of the best model, {} (less is better)",
+                "Log score below that of the best model, {} (smaller is better)",
                 self.ahead
             ),
             &bars,

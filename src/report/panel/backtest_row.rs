@@ -8,11 +8,12 @@ use tractable_core::stats;
 use tractable_core::text::format_decimals;
 
 use super::{Figure, PLOT_PERIODS, PanelTable, SeriesFindings};
-use crate::report::answer::{Answer, sentence};
+use crate::report::answer::Answer;
 use crate::report::backtest::evaluation::{Evaluation, first_sequence};
 use crate::report::backtest::scores;
 use crate::report::p_value::format_p_value;
 use crate::report::period_unit::PeriodUnit;
+use crate::report::prose::sentence;
 use crate::report::sparkline;
 use crate::store::DataFrame;
 

@@ -9,9 +9,11 @@ pub mod run_row;
 
 use tractable_core::text;
 
-use super::answer::{Answer, Picture, Reliability, join_with_and};
+use super::answer::{Answer, Reliability};
 use super::html::{self, escape};
 use super::overview::{MAX_PAGE_ROWS, omitted_rows_note};
+use super::picture::Picture;
+use super::prose::join_with_and;
 use super::sortable_table::{self, Cell, SortKey};
 use super::sparkline;
 use super::text_table::TextTable;

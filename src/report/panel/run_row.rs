@@ -9,9 +9,10 @@ use tractable_core::text::{format_decimals, format_percent};
 use tractable_engine::models::Residual;
 
 use super::{Figure, PLOT_PERIODS, PanelTable, SeriesFindings};
+use crate::report::answer::Answer;
 use crate::report::answer::current_state::{CurrentState, Measure};
-use crate::report::answer::{Answer, sentence};
 use crate::report::fit_results::FitResults;
+use crate::report::prose::sentence;
 use crate::report::sparkline;
 
 /// The tail probability below which a last observation, or the present volatility or expected count,
@@ -89,11 +90,10 @@ fn add_current_state(findings: &mut SeriesFindings, results: &FitResults, curren
     findings.plot_heading = format!("recent {}", current.noun());
     findings.plot = sparkline::last_values(&history, PLOT_PERIODS).to_vec();
     if current.state.measure != Measure::Level {
-        let ranks = stats::ranks(&stats::non_missing(&history));
-        let highest = stats::max(ranks.iter().copied());
-        let share_below = ranks.last().map_or(f64::NAN, |rank| {
-            (rank / highest).min(1.0 - 0.5 / ranks.len() as f64)
-        });
+        let history = stats::non_missing(&history);
+        let present = history.last().copied().unwrap_or(f64::NAN);
+        let below = history.iter().filter(|&&value| value < present).count();
+        let share_below = below as f64 / history.len() as f64;
         let percentile = 100.0 * share_below;
         findings.figures.push(Figure::number(
             "percentile",
@@ -160,7 +160,7 @@ pub fn answer(table: &PanelTable) -> Answer {
         .any(|heading| heading == "percentile")
     {
         explanation += " The percentile places the figure before it in the series' own history, and the series is \
-            also unusual if that is above 95.";
+            also unusual if that is 95 or more.";
         chance = "up to 1 series in 10";
     }
     let sentences = vec![

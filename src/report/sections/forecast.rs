@@ -10,11 +10,11 @@ use tractable_core::stats;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
 
-use crate::report::answer::join_with_and;
-use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
+use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline, one_or_gallery};
 use crate::report::forecast_tables;
-use crate::report::html::{MAX_FIGURES, one_or_gallery, paragraph, section};
+use crate::report::html::{MAX_FIGURES, paragraph, section};
 use crate::report::modelled_data::ModelledData;
+use crate::report::prose::join_with_and;
 use crate::store::DataFrame;
 use crate::store::tables::ForecastTables;
 

@@ -1,0 +1,331 @@
+//! Tests of the answer with which every summary and page opens. Its figures are checked against the
+//! Parquet tables, or against the process that generated the data.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
+
+use crate::support::*;
+
+/// The settings of a sampler that is quick and still converges.
+const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 500\n[states]\ndraws = 200";
+
+/// Returns the number that follows the first occurrence of `phrase` in `text`.
+#[track_caller]
+fn number_after(text: &str, phrase: &str) -> f64 {
+    let Some((_, rest)) = text.split_once(phrase) else {
+        panic!("`{phrase}` is not in: {text}");
+    };
+    let is_numeric = |c: &char| c.is_ascii_digit() || "-.".contains(*c);
+    let digits: String = rest.chars().take_while(is_numeric).collect();
+    digits.trim_end_matches('.').parse().unwrap()
+}
+
+/// Runs a command, and returns the answer in its JSON output.
+fn answer_of(scratch: &ScratchDir, command: &str) -> String {
+    scratch.run_json(command)["answer"].as_str().unwrap().into()
+}
+
+/// Creates a folder whose `y.csv` has 400 daily prices in the column `y`.
+fn with_prices() -> ScratchDir {
+    let scratch = ScratchDir::new();
+    let mut price = 100.0;
+    let mut rows = Vec::new();
+    for (day, log_return) in simulated_returns(400, 3).into_iter().enumerate() {
+        price *= (log_return / 100.0).exp();
+        rows.push(format!("{},{price}", weekday_date(day)));
+    }
+    scratch.write("y.csv", csv_text("date,y", rows));
+    scratch
+}
+
+#[test]
+fn a_volatility_model_gives_the_last_volatility_and_the_value_at_risk_in_percent() {
+    let scratch = with_prices();
+    scratch.write_config(
+        "transform = 'log-return'",
+        &format!("kind = 'garch'\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert!(
+        answer.starts_with(&format!("On {}", weekday_date(399))),
+        "{answer}"
+    );
+    let volatility = 100.0 * scratch.read_table("o/states").floats("median")[398].sqrt();
+    assert_close(
+        number_after(&answer, "was "),
+        volatility,
+        0.005 * volatility,
+    );
+    let annualised = volatility * 252f64.sqrt();
+    assert_close(
+        number_after(&answer, ", or "),
+        annualised,
+        0.005 * annualised,
+    );
+
+    // No forecast was asked for, so none is stored. The quoted one has fewer draws than a full one.
+    assert!(!scratch.path("o/risk.parquet").exists());
+    assert_eq!(answer_of(&scratch, "summary o"), answer);
+    let forecast = scratch.run_json("forecast o");
+    let value_at_risk = 100.0 * json_number(&forecast["risk"][0]["value_at_risk"]);
+    assert_close(
+        number_after(&answer, "a loss of "),
+        value_at_risk,
+        0.04 * value_at_risk,
+    );
+    let summed = 100.0 * json_number(&forecast["risk"][18]["cumulative_value_at_risk"]);
+    let answer = answer_of(&scratch, "summary o");
+    assert_close(
+        number_after(&answer, "the sum of the next 10 days it is "),
+        summed,
+        0.005 * summed,
+    );
+
+    let printed = scratch.run_ok("summary o");
+    let position = |phrase| printed.find(phrase).unwrap();
+    assert!(position("annualised") < position("weight of the previous variance"));
+    assert!(position("to halve, in days") < position("VaR, that day"));
+    assert!(position("VaR, sum") < position("R-hat"));
+}
+
+#[test]
+fn a_failure_to_converge_comes_before_the_answer() {
+    let scratch = ScratchDir::with_returns("kind = 'garch'\n[sampler]\ndraws = 10");
+    let printed = scratch.run_ok("run c.toml --out o");
+    for text in [printed, scratch.read_text("o/report.html")] {
+        let position = |phrase| text.find(phrase).unwrap();
+        assert!(position("Not converged") < position("bulk ESS"));
+        assert!(position("bulk ESS") < position("the volatility of"));
+    }
+}
+
+#[test]
+fn inflation_has_no_value_at_risk_unless_the_user_chooses_its_levels() {
+    let scratch = ScratchDir::new();
+    scratch.write("y.csv", std::fs::read("data/us-macro.csv").unwrap());
+    let config = "[data]\npath = 'y.csv'\ny = 'cpi'\ntransform = 'percent-change'\n[model]\nkind = 'homoscedastic'";
+    scratch.write(
+        "c.toml",
+        format!("{config}\n[forecast]\n[backtest]\nstart = '2005Q1'\n{QUICK}"),
+    );
+    for command in [
+        "run c.toml --out o",
+        "forecast o --out f",
+        "summary f",
+        "mle c.toml",
+        "backtest c.toml --out b",
+    ] {
+        let printed = scratch.run_ok(command);
+        assert!(
+            !printed.contains("VaR") && !printed.contains("at risk"),
+            "{printed}"
+        );
+    }
+    assert!(!scratch.read_text("o/report.html").contains("VaR"));
+    assert!(scratch.path("o/risk.parquet").exists());
+    assert!(
+        scratch
+            .run_ok("forecast o --risk-levels 0.1")
+            .contains("The 10% value at risk")
+    );
+}
+
+#[test]
+fn counts_give_their_rate_its_trend_and_the_effect_of_a_step() {
+    let scratch = ScratchDir::new();
+    // The rate is 50 for five years, halves at the step, and then triples in the last three months.
+    let rate = |month: usize| match month {
+        0..60 => 50.0,
+        60..117 => 25.0,
+        _ => 25.0 * 3f64.powf((month - 116) as f64 / 3.0),
+    };
+    let noise = normal_noise(120, 5);
+    let row = |month: usize| {
+        format!(
+            "{},{:.0}",
+            month_start(month),
+            rate(month) + rate(month).sqrt() * noise[month]
+        )
+    };
+    scratch.write("y.csv", csv_text("date,y", (0..120).map(row)));
+    scratch.write_config(
+        "steps = ['2005-01']",
+        &format!("kind = 'gamma-beta'\nfamily = 'poisson'\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    let ratio = scratch.read_table("o/derived").floats("median")[1];
+    assert_close(ratio, 0.5, 0.15);
+    assert_close(
+        number_after(
+            &answer,
+            "The step in 2005-01 multiplied the rate of `y` by ",
+        ),
+        ratio,
+        0.001,
+    );
+    assert_contains_all(
+        &answer,
+        &[
+            "In 2009-12 the expected count",
+            "3 months before, a clear rise",
+        ],
+    );
+    assert!(!answer.contains("at risk"));
+}
+
+#[test]
+fn every_parameter_of_every_kind_has_a_meaning() {
+    for kind in ScratchDir::new().run_json("models")["models"]
+        .as_array()
+        .unwrap()
+    {
+        for parameter in kind["parameters"].as_array().unwrap() {
+            assert_ne!(
+                parameter["meaning"].as_str().unwrap(),
+                "",
+                "{} {parameter}",
+                kind["kind"]
+            );
+        }
+    }
+}
+
+#[test]
+fn the_page_shows_every_shock() {
+    let scratch = ScratchDir::new();
+    let noise = normal_noise(6 * 80, 2);
+    let row = |values: &[f64]| {
+        values
+            .iter()
+            .map(f64::to_string)
+            .collect::<Vec<_>>()
+            .join(",")
+    };
+    scratch.write("y.csv", csv_text("a,b,c,d,e,f", noise.chunks(6).map(row)));
+    let data = "[data]\npath = 'y.csv'\ny = ['a', 'b', 'c', 'd', 'e', 'f']";
+    scratch.write(
+        "c.toml",
+        format!("{data}\n[model]\nkind = 'var'\nlags = 1\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert!(
+        answer.starts_with("The forecast for 8 periods ahead"),
+        "{answer}"
+    );
+    let page = scratch.read_text("o/report.html");
+    for shock in ["a", "b", "c", "d", "e", "f"] {
+        assert!(
+            page.contains(&format!("f after a shock to {shock}")),
+            "{shock}"
+        );
+    }
+}
+
+#[test]
+fn maximum_likelihood_has_a_page_that_is_written_again_without_the_data() {
+    let scratch = ScratchDir::with_returns(&format!("kind = 'garch'\n{QUICK}"));
+    let printed = scratch.run_ok("mle c.toml --out o");
+    let page = scratch.read_text("o/report.html");
+    assert_contains_all(
+        &page,
+        &["by maximum likelihood", "value at risk", "half_life", "AIC"],
+    );
+    for file in ["y.csv", "o/report.html"] {
+        std::fs::remove_file(scratch.path(file)).unwrap();
+    }
+    scratch.run_ok("report o");
+    assert_eq!(scratch.read_text("o/report.html"), page);
+    assert!(printed.starts_with(&scratch.run_ok("summary o")));
+}
+
+#[test]
+fn every_verdict_of_a_backtest_names_its_horizon() {
+    let scratch = with_prices();
+    let models = "[[model]]\nname = 'a'\nkind = 'homoscedastic'\n[[model]]\nname = 'b'\nkind = 'homoscedastic'\nlags = 1";
+    let backtest = format!(
+        "[backtest]\nstart = '{}'\nhorizons = [1, 5]\nsimulations = 1000",
+        weekday_date(370)
+    );
+    scratch.write_config(
+        "transform = 'log-return'",
+        &format!("{models}\n{backtest}\n{QUICK}"),
+    );
+    let output = scratch.run_json("backtest c.toml --out o");
+    assert_contains_all(
+        output["answer"].as_str().unwrap(),
+        &["One day ahead, `", "5 days ahead, `"],
+    );
+    let subject = |line: &serde_json::Value| {
+        line.as_str()
+            .unwrap()
+            .split(':')
+            .next()
+            .unwrap()
+            .to_string()
+    };
+    let subjects: Vec<String> = output["verdicts"]["a"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(subject)
+        .collect();
+    assert_eq!(
+        subjects,
+        [
+            "one day ahead",
+            "5 days ahead",
+            "1% VaR for the next day",
+            "5% VaR for the next day",
+            "1% VaR for day 5 alone",
+            "1% VaR for the sum of 5 days",
+            "5% VaR for day 5 alone",
+            "5% VaR for the sum of 5 days"
+        ]
+    );
+}
+
+#[test]
+fn a_panel_lists_its_unusual_series_first_and_ranks_a_list_of_models() {
+    let scratch = ScratchDir::new();
+    let mut noise = normal_noise(3 * 100, 4);
+    // Only the series `m<` ends with an extreme value.
+    noise[297..].copy_from_slice(&[0.1, 6.0, -0.1]);
+    let row = |values: &[f64]| format!("{},{},{}", values[0], values[1], values[2]);
+    scratch.write("y.csv", csv_text("a,m<,z", noise.chunks(3).map(row)));
+    let models = "[[model]]\nname = 'plain'\nkind = 'homoscedastic'\n[[model]]\nname = 'biased'\nkind = 'homoscedastic'\nfixed = {intercept = 2}";
+    scratch.write(
+        "c.toml",
+        format!("[data]\npath = 'y.csv'\ny = ['a', 'm<', 'z']\n{models}\n{QUICK}"),
+    );
+    let output = scratch.run_json("run c.toml --out o");
+    assert!(
+        output["answer"]
+            .as_str()
+            .unwrap()
+            .starts_with("`plain` has the lowest DIC on 3 of 3 series")
+    );
+    assert_eq!(
+        scratch.read_table("o/comparison").strings("model"),
+        ["plain", "biased"].repeat(3)
+    );
+    assert_eq!(scratch.run_json("summary o")["answer"], output["answer"]);
+    assert!(
+        output["models"][0]["answer"]
+            .as_str()
+            .unwrap()
+            .contains("1 of the 3 series is unusual: `m<`")
+    );
+
+    let page = scratch.read_text("o/plain/report.html");
+    let position = |link| page.find(link).unwrap();
+    assert!(position(">m&lt;</a>") < position(">a</a>").min(position(">z</a>")));
+    assert!(page.contains("last value high") && !page.contains("<script"));
+
+    // The combined tables outlive the folder of a series.
+    std::fs::remove_dir_all(scratch.path("o/plain/series/z")).unwrap();
+    assert!(
+        scratch
+            .run_ok("summary o/plain")
+            .contains("its folder cannot be read")
+    );
+}
