@@ -16,7 +16,7 @@ use crate::store::tables::ForecastTables;
 /// The horizon for a model whose answer is its forecast, which is two years of quarters.
 const HORIZON: usize = 8;
 /// The number of parameter draws. Their Monte Carlo error is an eighth of the posterior standard
-/// deviation of a figure, which for a value at risk is typically under 1% of it.
+/// deviation of a figure, which for a value at risk is about 1% of it.
 const DRAWS: usize = 64;
 /// The number of simulated paths, where a horizon has no closed form. With this many, each end of a
 /// 95% interval has a Monte Carlo error of 0.04 predictive standard deviations.
@@ -38,7 +38,10 @@ fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
         Some(Measure::ExpectedCount | Measure::Level) => return Ok(None),
         None => HORIZON,
     };
-    settings.options.draws = Some(DRAWS);
+    // The filter of an observation-driven model is so quick that it can keep the usual number of draws.
+    if !problem.model.is_observation_driven() {
+        settings.options.draws = Some(DRAWS);
+    }
     settings.options.simulations = Some(SIMULATIONS);
     settings.options.paths = Some(if problem.kind.capabilities.multivariate {
         KEPT_PATHS

@@ -60,10 +60,30 @@ fn format_cell(column_name: &str, values: &ColumnValues, row: usize) -> String {
         "time" | "level" => values.text(row),
         "rank" | "ess_bulk" | "ess_tail" => format_decimals(value, 0),
         "expected" | "log_score" | "gap" | "gap_se" => format_decimals(value, 1),
-        "dic" | "p_d" | "aic" | "bic" | "log_marginal_likelihood" => format_decimals(value, 2),
+        "dic" | "p_d" | "max_log_likelihood" | "aic" | "bic" | "log_marginal_likelihood" => {
+            format_decimals(value, 2)
+        }
         "rhat" | "probability" | "coverage" => format_decimals(value, 3),
         _ if column_name.ends_with("_p") => format_p_value(value),
         _ => format_estimate(value),
+    }
+}
+
+/// Returns the heading of a column, which is its name unless a statistician would write it otherwise.
+fn heading(column_name: &str) -> &str {
+    match column_name {
+        "dic" => "DIC",
+        "aic" => "AIC",
+        "bic" => "BIC",
+        "max_log_likelihood" => "max log-lik",
+        "log_marginal_likelihood" => "log marginal lik",
+        "rhat" => "R-hat",
+        "ess_bulk" => "bulk ESS",
+        "ess_tail" => "tail ESS",
+        "log_score" => "log score",
+        "crps" => "CRPS",
+        "rmse" => "RMSE",
+        other => other,
     }
 }
 
@@ -105,7 +125,7 @@ impl OverviewSection {
             if matches!(values, ColumnValues::Text(_)) && left_aligned_columns == header.len() {
                 left_aligned_columns += 1;
             }
-            header.push(name);
+            header.push(heading(name));
             columns.push(cells);
         }
         let mut text_table = TextTable::new(header, left_aligned_columns);
@@ -250,6 +270,7 @@ pub mod columns {
         "rank",
         "dic",
         "p_d",
+        "max_log_likelihood",
         "aic",
         "bic",
         "log_marginal_likelihood",

@@ -1,5 +1,6 @@
 """Runs the manual's guides and examples as they are written, and checks its links."""
 
+import calendar
 import os
 import re
 import shlex
@@ -29,29 +30,42 @@ def workspace(tmp_path: Path) -> Path:
     return tmp_path
 
 
-def lines_agree(shown: str, printed: str) -> bool:
-    """Returns whether a line of the manual and a line of output have the same words and nearly the same numbers."""
-    words = [re.sub(NUMBER_PATTERN, "0", line).split() for line in (shown, printed)]
-    numbers = [[float(number) for number in re.findall(NUMBER_PATTERN, line)] for line in (shown, printed)]
-    return words[0] == words[1] and numbers[0] == pytest.approx(
-        numbers[1], rel=RELATIVE_TOLERANCE, abs=ABSOLUTE_TOLERANCE
-    )
+def is_part_of(shown: str, printed: str) -> bool:
+    """Returns whether a line of the manual is a run of the words in a line of output, with nearly the same numbers.
+
+    The manual breaks long sentences over several lines, and so shows a part of the printed line in each.
+    """
+    shown_words, printed_words = shown.split(), printed.split()
+    for start in range(len(printed_words) - len(shown_words) + 1):
+        lines = (" ".join(shown_words), " ".join(printed_words[start : start + len(shown_words)]))
+        patterns = [re.sub(NUMBER_PATTERN, "0", line) for line in lines]
+        numbers = [[float(number) for number in re.findall(NUMBER_PATTERN, line)] for line in lines]
+        if patterns[0] == patterns[1] and numbers[0] == pytest.approx(
+            numbers[1], rel=RELATIVE_TOLERANCE, abs=ABSOLUTE_TOLERANCE
+        ):
+            return True
+    return False
 
 
 @pytest.mark.parametrize("guide", sorted((DOCS / "guides").glob("*.md")), ids=lambda guide: guide.stem)
 def test_a_guide_prints_what_it_shows(guide: Path, workspace: Path) -> None:
-    name = re.findall(r"Save this as `(.*?)`", guide.read_text())[0]
+    file_names = re.findall(r"Save this as `(.*?)`", guide.read_text())
     printed: list[str] = []
     for language, text in code_blocks(guide):
         if language == "toml":
-            (workspace / name).write_text(text)
+            (workspace / file_names.pop(0)).write_text(text)
         elif language == "sh":
+            printed = []
             for command in text.splitlines():
-                printed = run_ok(TRACTABLE, *shlex.split(command)[1:], "--strict", cwd=workspace).splitlines()
+                program, *arguments = shlex.split(command)
+                assert program == "tractable"
+                printed += run_ok(TRACTABLE, *arguments, "--strict", cwd=workspace).splitlines()
         else:
             for line in text.splitlines():
-                assert any(lines_agree(line, printed_line) for printed_line in printed), line
-    assert printed
+                assert any(is_part_of(line, printed_line) for printed_line in printed), line
+    assert printed and not file_names
+    for path in re.findall(r"`(output/[^`]*)`", guide.read_text()):
+        assert (workspace / path).exists(), path
 
 
 @pytest.mark.parametrize("page", sorted((DOCS / "models").glob("*.md")), ids=lambda page: page.stem)
@@ -83,6 +97,19 @@ def test_every_link_leads_somewhere() -> None:
                 if anchor not in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]:
                     broken.append((page.name, link))
     assert not broken
+
+
+def test_every_cited_work_is_in_the_bibliography() -> None:
+    entries = (DOCS / "bibliography.md").read_text().split("\n- ")[1:]
+    missing = []
+    for page in [ROOT / "README.md", *DOCS.rglob("*.md")]:
+        # A citation ends in the surname of an author, or in "et al.", and then the year.
+        for name, year in re.findall(
+            r"([A-Z][\w-]+)(?:'s)?(?: et al\.)?\s+(?:\((?=\d{4}\))|(?=\d{4}[);]))(\d{4})", page.read_text()
+        ):
+            if name not in calendar.month_name and not any(name in entry and f"({year})" in entry for entry in entries):
+                missing.append((page.name, name, year))
+    assert not missing
 
 
 def test_the_walk_through_quotes_the_example_model() -> None:

@@ -94,7 +94,16 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
             "`{model}` fails no check, but the record is too short for some tests of its value at risk"
         )
     } else {
-        format!("`{model}` passes every check at every horizon")
+        let horizons = scores::horizons(&evaluation.tables.scores)?;
+        let ahead = |horizon: i32| evaluation.unit.ahead(horizon as usize);
+        match horizons[..] {
+            [only] => format!("`{model}` passes every check {}", ahead(only)),
+            [.., last] => format!(
+                "`{model}` passes every check at every tested horizon, up to {}",
+                ahead(last)
+            ),
+            [] => "No forecast could be checked".into(),
+        }
     };
     let reliability = Reliability::new(
         !faults.is_empty() || is_record_short,

@@ -140,8 +140,9 @@ impl<'a> Evaluation<'a> {
                     faults.push(format!("the {value_at_risk} has too many breaches"))
                 }
                 BreachCount::NotableExcess => {
+                    let ratio = f64::from(test.breaches()?) / test.float("expected")?;
                     faults.push(format!(
-                        "the {value_at_risk} has far more breaches than expected"
+                        "the {value_at_risk} has {ratio:.1} times the expected breaches"
                     ));
                 }
                 BreachCount::TooFew => {
