@@ -265,7 +265,7 @@ pub struct InitArguments {
     /// The kind of model; `tractable models` lists them
     #[arg(long, visible_alias = "model")]
     pub kind: Option<String>,
-    /// The distribution of the observations in a gamma-beta model
+    /// The distribution of the observations in a gamma-beta or latent-ar model
     #[arg(long)]
     pub family: Option<String>,
     /// The number of lags of y

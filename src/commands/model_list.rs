@@ -18,9 +18,11 @@ use tractable_core::error::{Error, Result, refuse};
 use super::compare;
 use super::loaded_run::LoadedRun;
 use super::output::Output;
+use super::panel::StoredPanel;
 use super::ranking::{Ranking, with_ranking};
 use crate::report::Console;
-use crate::report::answer::fitted_model;
+use crate::report::answer::fitted_model::{self, PictureSubject};
+use crate::report::answer::{Answer, format_sentences};
 
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
 use crate::store::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
@@ -226,8 +228,35 @@ impl ModelList {
         unless_incomparable(ranking, console)
     }
 
+    /// Returns the answer of one model, which is a run or a panel. A run is taken from `loaded_runs` if it
+    /// is among them.
+    fn model_answer(&self, model: &ListedModel, loaded_runs: &[LoadedRun]) -> Result<Answer> {
+        let folder = self.dir.join(&model.folder);
+        if PANEL.exists_in(&folder) {
+            let mut answer = StoredPanel::open(&folder)?.answer()?.answer;
+            // The panel's table links to its series from its own folder, so it stays on its own page.
+            answer.picture.html.clear();
+            return Ok(answer);
+        }
+        let opened;
+        let run = match loaded_runs
+            .iter()
+            .find(|run| run.stored.info.name == model.name)
+        {
+            Some(run) => run,
+            None => {
+                opened = LoadedRun::open(&folder)?;
+                &opened
+            }
+        };
+        let results = run.results()?;
+        let mut answer = fitted_model::run_answer(&results, &run.stored.info)?;
+        answer.picture.html = PictureSubject::of(&results)?.to_html(&results)?;
+        Ok(answer)
+    }
+
     /// Returns the opening of the list's summary and page. It is any `ranking`, whose answer goes on to
-    /// give the result of the best run. That run is taken from `loaded_runs` if it is among them.
+    /// give the result of the best model. `loaded_runs` are any of the list's runs that are in memory.
     pub fn overview(
         &self,
         ranking: Option<&Ranking>,
@@ -241,27 +270,13 @@ impl ModelList {
             });
         };
         let mut overview = ranking.overview(format!("A list of {count}, ranked by DIC"))?;
-        let best_name = ranking.best_run()?;
+        let best_name = ranking.best_model()?;
         let best_model = self
             .models
             .iter()
-            .find(|model| Some(model.name.as_str()) == best_name);
+            .find(|model| Some(&model.name) == best_name.as_ref());
         if let (Some(model), Some(answer)) = (best_model, &mut overview.answer) {
-            let opened;
-            let run = match loaded_runs
-                .iter()
-                .find(|run| run.stored.info.name == model.name)
-            {
-                Some(run) => run,
-                None => {
-                    opened = LoadedRun::open(&self.dir.join(&model.folder))?;
-                    &opened
-                }
-            };
-            answer.append_best_model(
-                &model.name,
-                fitted_model::run_answer(&run.results()?, &run.stored.info)?,
-            );
+            answer.append_best_model(&model.name, self.model_answer(model, loaded_runs)?);
         }
         Ok(overview)
     }
@@ -313,8 +328,14 @@ impl ModelList {
         if let Some(ranking) = &ranking {
             self.info.notes.clone_from(&ranking.notes);
             output = with_ranking(output, ranking, &overview);
+            // The ranking has scrolled out of sight by now, so its first sentence is repeated.
+            let first_sentence = overview
+                .answer
+                .as_ref()
+                .map(|answer| &answer.sentences[..1]);
+            output.text += &format!("\n{}", format_sentences(first_sentence.unwrap_or_default()));
             output.text += &format!(
-                "\nThe ranking is in {}: open report.html or comparison.html there, or read comparison.parquet.\n",
+                "The ranking is in {}: open report.html or comparison.html there, or read comparison.parquet.\n",
                 self.dir.display()
             );
         }

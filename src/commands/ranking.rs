@@ -64,13 +64,16 @@ impl Ranking {
         })
     }
 
-    /// Returns the name of the first-ranked run. It is `None` for panels, and if no run is ranked.
-    pub fn best_run(&self) -> Result<Option<&str>> {
-        let is_ranked = self.table.floats("rank")?.first() == Some(&1.0);
-        if !is_ranked || self.table.column("series").is_ok() {
-            return Ok(None);
-        }
-        Ok(Some(&self.table.texts("model")?[0]))
+    /// Returns the name of the first-ranked model or, for panels, of the model that ranks first on the
+    /// most series. Returns `None` if no model is ranked.
+    pub fn best_model(&self) -> Result<Option<String>> {
+        let ranks = self.table.floats("rank")?;
+        let counts = ranking::count_first_places(&self.table, |row| ranks[row] == 1.0)?;
+        Ok(counts
+            .into_iter()
+            .next()
+            .filter(|best| best.count > 0)
+            .map(|best| best.model))
     }
 }
 

@@ -172,8 +172,8 @@ pub fn summarise(run: &LoadedRun, options: &SummaryOptions, console: &Console) -
     build_output(run, options, compute_tables(run, options)?, console)
 }
 
-/// Returns the default summary of a run. It reads the stored tables, and so does no computation on
-/// the draws.
+/// Returns the default summary of a run. It reads the stored posterior summaries, instead of computing
+/// them again from the draws.
 pub fn summarise_stored_tables(run: &LoadedRun, console: &Console) -> Result<Output> {
     build_output(
         run,

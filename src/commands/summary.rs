@@ -132,7 +132,7 @@ const STORED_TABLES: [(&str, &str, &[&str]); 4] = [
     ("forecast", "Forecast", columns::FORECAST),
     (
         "risk",
-        "Value at risk and expected shortfall of the single period at each horizon, as positive losses",
+        "Value at risk (VaR) and expected shortfall (ES) as positive losses, for the one period at each horizon and for the sum up to it",
         columns::RISK,
     ),
     ("comparison", "Ranking", columns::COMPARISON),

@@ -320,6 +320,15 @@ impl Chart {
         self
     }
 
+    /// Adds a vertical line at `x`, which spans the values of the layers that have been added so far.
+    pub fn vertical_line(self, x: f64, colour: RGBColor) -> Self {
+        let points = self.layers.iter().flat_map(ChartLayer::points);
+        match padded_range(points.map(|point| point.y), 0.0) {
+            Some(range) => self.line(&[x, x], &[range.start, range.end], colour),
+            None => self,
+        }
+    }
+
     /// Adds a dot at each point where `y` is finite.
     pub fn dots(mut self, x: &[f64], y: &[f64], colour: RGBColor) -> Self {
         let mut points = zip_points(x, y);

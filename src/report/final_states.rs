@@ -33,7 +33,7 @@ impl FinalStates {
         });
         let caption = format!(
             "States in the last period, {}",
-            problem.period_label(problem.periods - 1)
+            results.data.period_name(problem.periods - 1)
         );
         Some(Self { rows, caption })
     }

@@ -46,7 +46,7 @@ fn render_shared_parts(
         sections += &forecast::render(data, tables, results.level, !shows_forecast)?;
     }
     if let Some(table) = responses {
-        sections += &impulse_responses::render(&table, configuration, problem, results.level)?;
+        sections += &impulse_responses::render(&table, configuration, data, results.level)?;
     }
     let (state_sections, residual_section) = rayon::join(
         || {

@@ -15,11 +15,19 @@ use super::text_table::TextTable;
 use crate::store::DataFrame;
 use crate::store::tables::ForecastTables;
 
-/// The horizons at which a long forecast is shown, besides its last. In trading days they are one
-/// and two days, one and two weeks, a month, a quarter and a year.
-const DISPLAYED_HORIZONS: [i32; 7] = [1, 2, 5, 10, 20, 60, 250];
 /// The longest forecast that is shown at every horizon.
 const MAX_UNABRIDGED_HORIZON: i32 = 5;
+
+/// Returns the horizons at which a long forecast is shown, besides its last. They are the first two
+/// periods, and then those that complete a week, a month, a quarter or some years.
+fn displayed_horizons(unit: PeriodUnit) -> &'static [i32] {
+    match unit {
+        PeriodUnit::Week => &[1, 2, 4, 13, 26, 52],
+        PeriodUnit::Month => &[1, 2, 3, 6, 12, 24],
+        PeriodUnit::Quarter => &[1, 2, 4, 8, 12, 20],
+        PeriodUnit::Day | PeriodUnit::Year | PeriodUnit::Period => &[1, 2, 5, 10, 20, 60, 250],
+    }
+}
 
 /// A table with the heading above it, and any sentence that explains its columns.
 struct HeadedTable {
@@ -33,13 +41,15 @@ struct HeadedTable {
 /// from the row's index, and `header` gives their headings.
 fn table_by_horizon(
     frame: &DataFrame,
+    unit: PeriodUnit,
     header: &[&str],
     value_cells: impl Fn(usize) -> Result<Vec<String>>,
 ) -> Result<TextTable> {
     let horizons = frame.integers("horizon")?;
     let series = frame.texts("series")?;
     let mut key_columns = vec!["horizon"];
-    if frame.times("time")?.is_some() {
+    let times = frame.times("time")?;
+    if times.is_some() {
         key_columns.push("time");
     }
     if series.iter().any(|name| *name != series[0]) {
@@ -51,11 +61,14 @@ fn table_by_horizon(
     for (row_index, horizon) in horizons.iter().enumerate() {
         if last_horizon <= MAX_UNABRIDGED_HORIZON
             || *horizon == last_horizon
-            || DISPLAYED_HORIZONS.contains(horizon)
+            || displayed_horizons(unit).contains(horizon)
         {
             let key_cells: Vec<String> = key_columns
                 .iter()
-                .map(|name| Ok(frame.column(name)?.text(row_index)))
+                .map(|&name| match &times {
+                    Some(times) if name == "time" => Ok(unit.format_time(times, row_index)),
+                    _ => Ok(frame.column(name)?.text(row_index)),
+                })
                 .collect::<Result<_>>()?;
             table.push_row([key_cells, value_cells(row_index)?].concat());
         }
@@ -64,16 +77,21 @@ fn table_by_horizon(
 }
 
 /// Returns the table of predictive means, standard deviations, medians and intervals.
-fn forecast_table(frame: &DataFrame, level: f64) -> Result<TextTable> {
+fn forecast_table(frame: &DataFrame, unit: PeriodUnit, level: f64) -> Result<TextTable> {
     let [lower, upper] = interval_labels(level);
-    table_by_horizon(frame, &["mean", "sd", &lower, "median", &upper], |row| {
-        format_cells(
-            frame,
-            row,
-            &["mean", "sd", "lower", "median", "upper"],
-            format_estimate,
-        )
-    })
+    table_by_horizon(
+        frame,
+        unit,
+        &["mean", "sd", &lower, "median", &upper],
+        |row| {
+            format_cells(
+                frame,
+                row,
+                &["mean", "sd", "lower", "median", "upper"],
+                format_estimate,
+            )
+        },
+    )
 }
 
 /// Returns the table of value at risk (VaR) and expected shortfall (ES). It gives them for the
@@ -90,7 +108,7 @@ fn risk_table(frame: &DataFrame, unit: PeriodUnit) -> Result<HeadedTable> {
         "VaR, sum",
         "ES, sum",
     ];
-    let table = table_by_horizon(frame, &header, |row| {
+    let table = table_by_horizon(frame, unit, &header, |row| {
         let mut line = format_cells(frame, row, &["level"], format_percent)?;
         for name in ["value_at_risk", "expected_shortfall"] {
             let lower = format_significant(frame.floats(&format!("{name}_lower"))?[row], 3);
@@ -139,10 +157,13 @@ fn shown_tables(
         Ok(HeadedTable {
             heading,
             explanation: String::new(),
-            table: forecast_table(frame, level)?,
+            table: forecast_table(frame, data.unit, level)?,
         })
     };
-    let origin = tables.forecast.column("origin")?.text(0);
+    let origin = match data.problem.data.time {
+        Some(_) => data.period_name(data.problem.periods - 1),
+        None => tables.forecast.column("origin")?.text(0),
+    };
     let mut shown = vec![predictive(
         format!("Forecast from {origin}"),
         &tables.forecast,

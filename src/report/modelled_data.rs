@@ -143,7 +143,7 @@ impl<'a> ModelledData<'a> {
             _ => self.names(),
         };
         let mut title = format!(
-            "{name} of {subject}: {}",
+            "{name} model of {subject}: {}",
             text::format_count(problem.observations, "observation")
         );
         if problem.data.time.is_some() {

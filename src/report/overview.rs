@@ -83,6 +83,10 @@ fn heading(column_name: &str) -> &str {
         "log_score" => "log score",
         "crps" => "CRPS",
         "rmse" => "RMSE",
+        "value_at_risk" => "VaR, that period",
+        "expected_shortfall" => "ES, that period",
+        "cumulative_value_at_risk" => "VaR, sum",
+        "cumulative_expected_shortfall" => "ES, sum",
         other => other,
     }
 }
@@ -232,6 +236,8 @@ pub mod columns {
         "level",
         "value_at_risk",
         "expected_shortfall",
+        "cumulative_value_at_risk",
+        "cumulative_expected_shortfall",
     ];
     /// The columns of a backtest's `scores.parquet`, and of a comparison of backtests. `gap` is a
     /// model's log score minus the best model's.

@@ -8,8 +8,8 @@ use tractable_engine::models::parse_value;
 use super::period_unit::PeriodUnit;
 use crate::config::data::value_for_column;
 
-/// The number of significant digits of a figure in a sentence.
-const SENTENCE_DIGITS: i32 = 3;
+/// The number of significant digits of a figure in a sentence, unless its interval needs more.
+pub const SENTENCE_DIGITS: i32 = 3;
 
 /// One modelled series: a column of the data file, and what was done to it.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct SeriesDescription {
     transforms: Vec<Transform>,
     /// The factor `data.scale`, which is applied after the transforms.
     scale: f64,
-    /// Whether the model is of the square of the transformed series.
+    /// Whether the model squares the series, after the transforms.
     is_squared: bool,
 }
 
@@ -31,14 +31,15 @@ impl SeriesDescription {
             .and_then(|value| parse_value::texts(value).ok())
             .unwrap_or_default();
         let scale = value_for_column(&data_table["scale"], name).and_then(Value::as_f64);
+        let transforms: Vec<Transform> = steps
+            .iter()
+            .filter_map(|step| Transform::parse(step))
+            .collect();
         Self {
             name: name.into(),
-            transforms: steps
-                .iter()
-                .filter_map(|step| Transform::parse(step))
-                .collect(),
             scale: scale.unwrap_or(1.0),
-            is_squared,
+            is_squared: is_squared && !transforms.contains(&Transform::Square),
+            transforms,
         }
     }
 
@@ -98,11 +99,40 @@ impl SeriesDescription {
 
     /// Formats a value of the series for a sentence, as a percentage if it is a relative change.
     pub fn format(&self, value: f64) -> String {
+        self.format_to(value, SENTENCE_DIGITS)
+    }
+
+    /// Formats a value as `format` does, to this many significant `digits`.
+    pub fn format_to(&self, value: f64, digits: i32) -> String {
         match self.percent_factor() {
             Some(factor) if value.is_finite() => {
-                format!("{}%", format_significant(factor * value, SENTENCE_DIGITS))
+                format!("{}%", format_significant(factor * value, digits))
             }
-            _ => format_significant(value, SENTENCE_DIGITS),
+            _ => format_significant(value, digits),
+        }
+    }
+
+    /// Returns whether the series is the logarithm of the file's column, times a positive scale.
+    pub fn is_logarithm(&self) -> bool {
+        self.transforms == [Transform::Log] && !self.is_squared && self.scale > 0.0
+    }
+
+    /// Returns the series in which a reader thinks of a level. It is the file's column if the model is
+    /// of its logarithm, and otherwise this series.
+    pub fn without_logarithm(&self) -> Self {
+        if self.is_logarithm() {
+            self.untransformed()
+        } else {
+            self.clone()
+        }
+    }
+
+    /// Converts a modelled value to the scale of `without_logarithm`.
+    pub fn undo_logarithm(&self, value: f64) -> f64 {
+        if self.is_logarithm() {
+            (value / self.scale).exp()
+        } else {
+            value
         }
     }
 
@@ -110,9 +140,12 @@ impl SeriesDescription {
     /// `is_return` says whether a relative change is the return on an asset.
     pub fn phrase(&self, unit: PeriodUnit, is_return: bool) -> String {
         let is_percentage = self.percent_factor().is_some();
+        // The mean of a return is too small to be worth mentioning.
+        let is_demeaned = self.transforms.contains(&Transform::Demean) && !is_return;
+        let demeaned = if is_demeaned { " minus its mean" } else { "" };
         let quantity = match self.effective_transforms()[..] {
             _ if self.scale != 1.0 && !is_percentage => return format!("`{}`", self.label()),
-            [] => return format!("`{}`", self.name),
+            [] => return format!("`{}`{demeaned}", self.name),
             [Transform::LogReturn] if is_return => unit.qualify("log return of"),
             [Transform::PercentChange] if is_return => unit.qualify("return of"),
             [Transform::LogReturn] => unit.qualify("log change in"),
@@ -122,7 +155,7 @@ impl SeriesDescription {
             [Transform::Log] => "logarithm of".into(),
             _ => return format!("`{}`", self.label()),
         };
-        format!("the {quantity} `{}`", self.name)
+        format!("the {quantity} `{}`{demeaned}", self.name)
     }
 }
 
@@ -131,6 +164,16 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_name_mentions_each_step_that_changes_the_values_once() {
+        let phrase = |transform: &str, is_squared| {
+            SeriesDescription::new("y", &json!({"transform": transform}), is_squared)
+                .phrase(PeriodUnit::Day, false)
+        };
+        assert_eq!(phrase("square", true), "`y (square)`");
+        assert_eq!(phrase("demean", false), "`y` minus its mean");
+    }
 
     #[test]
     fn relative_changes_are_percentages_whatever_their_scale() {

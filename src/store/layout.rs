@@ -251,7 +251,7 @@ impl OutputLayout {
             ManifestStatus::Valid(_) if !may_replace && (pending_job.is_none() || same_job) => {
                 refuse!(
                     "{folder} holds results for a different configuration, data or version, and they \
-                 are kept. Replace them with --force, or choose another folder with --out"
+                 are kept. Replace them with --update or --force, or choose another folder with --out"
                 )
             }
             ManifestStatus::Valid(old) => old.files,

@@ -304,7 +304,7 @@ pub fn read_in_batches(path: &Path, visit: impl FnMut(DataFrame) -> Result<()>) 
 
 /// Decodes Parquet from `file` in batches of rows, and calls `visit` with each. The first batch has
 /// no rows. `path` is used only in error messages.
-fn decode_in_batches(
+pub(super) fn decode_in_batches(
     file: impl ChunkReader + 'static,
     path: &Path,
     mut visit: impl FnMut(DataFrame) -> Result<()>,

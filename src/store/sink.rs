@@ -35,6 +35,16 @@ impl StoredFile {
         }
     }
 
+    /// Decodes the file, which must be Parquet, in batches of rows, and calls `visit` with each.
+    pub fn read_in_batches(&self, visit: impl FnMut(DataFrame) -> Result<()>) -> Result<()> {
+        match self {
+            Self::OnDisk(path) => parquet::read_in_batches(path, visit),
+            Self::InMemory(bytes) => {
+                parquet::decode_in_batches(bytes.clone(), "a table in memory".as_ref(), visit)
+            }
+        }
+    }
+
     /// Decodes the file, which must be Parquet, into a table.
     pub fn read_table(&self) -> Result<DataFrame> {
         match self {

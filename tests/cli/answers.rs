@@ -76,7 +76,7 @@ fn a_volatility_model_gives_the_last_volatility_and_the_value_at_risk_in_percent
     let summed = 100.0 * json_number(&forecast["risk"][18]["cumulative_value_at_risk"]);
     let answer = answer_of(&scratch, "summary o");
     assert_close(
-        number_after(&answer, "the sum of the next 10 days it is "),
+        number_after(&answer, "the sum of the next 10 days is "),
         summed,
         0.005 * summed,
     );
@@ -167,10 +167,182 @@ fn counts_give_their_rate_its_trend_and_the_effect_of_a_step() {
         &answer,
         &[
             "In 2009-12 the expected count",
-            "3 months before, a clear rise",
+            "Over the last 3 months, the rate changed by +",
+            "a clear rise",
         ],
     );
     assert!(!answer.contains("at risk"));
+
+    // The change is summarised over the joint draws of the two periods.
+    let rates = scratch.read_table("o/state_draws").floats("mu");
+    let mut changes: Vec<f64> = rates
+        .chunks(120)
+        .map(|path| 100.0 * (path[119] / path[116] - 1.0))
+        .collect();
+    changes.sort_by(f64::total_cmp);
+    assert_close(
+        number_after(&answer, "changed by +"),
+        (changes[99] + changes[100]) / 2.0,
+        0.6,
+    );
+}
+
+/// Creates a folder whose `y.csv` has 120 months of `y` and of a column `law` that turns to one in
+/// January 2005. `value` gives y from the index of the month and a standard normal variable.
+fn with_months(value: impl Fn(usize, f64) -> f64) -> ScratchDir {
+    let scratch = ScratchDir::new();
+    let noise = normal_noise(120, 6);
+    let row = |month: usize| {
+        format!(
+            "{},{},{}",
+            month_start(month),
+            value(month, noise[month]),
+            u8::from(month >= 60)
+        )
+    };
+    scratch.write("y.csv", csv_text("date,y,law", (0..120).map(row)));
+    scratch
+}
+
+#[test]
+fn a_seasonal_rise_is_also_compared_with_a_year_before_and_an_outbreak_is_pointed_out() {
+    let rate = |month: usize| 100.0 + 40.0 * (month as f64 * std::f64::consts::TAU / 12.0).cos();
+    let count = |month: usize, noise: f64| (rate(month) + rate(month).sqrt() * noise).round();
+    let model = format!("kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {{w = 0.98}}\n{QUICK}");
+    let scratch = with_months(count);
+    scratch.write_config("harmonics = {period = 12}", &model);
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert_contains_all(
+        &answer,
+        &[
+            "with the season included",
+            "a clear rise; over a year",
+            "could be chance",
+        ],
+    );
+    assert!(!answer.contains("far above"), "{answer}");
+
+    let scratch = with_months(|month, noise| {
+        if month == 119 {
+            200.0
+        } else {
+            count(month, noise)
+        }
+    });
+    scratch.write_config("harmonics = {period = 12}", &model);
+    assert_contains_all(
+        &answer_of(&scratch, "run c.toml --out o"),
+        &["`y`, 200, was far above its forecast"],
+    );
+}
+
+#[test]
+fn a_level_in_logarithms_is_quoted_on_the_scale_of_the_file_and_a_fading_step_at_its_date() {
+    // The series grows by 1% a month. At the step it doubles, and that effect then fades away.
+    let effect = |month: usize| {
+        if month < 60 {
+            0.0
+        } else {
+            2f64.ln() * 0.95f64.powi(month as i32 - 60)
+        }
+    };
+    let scratch = with_months(|month, noise| {
+        500.0 * (0.01 * month as f64 + effect(month) + 0.005 * noise).exp()
+    });
+    scratch.write_config(
+        "transform = 'log'\nx = ['law']",
+        &format!("kind = 'dlm'\nvariance = 'constant'\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert_close(
+        number_after(&answer, "The start of `law` in 2005-01 multiplied `y` by "),
+        2.0,
+        0.1,
+    );
+
+    let scratch = with_months(|month, noise| 500.0 * (0.01 * month as f64 + 0.005 * noise).exp());
+    scratch.write_config(
+        "transform = 'log'",
+        &format!("kind = 'dlm'\nvariance = 'constant'\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert_close(
+        number_after(&answer, "the level of `y` was "),
+        500.0 * 1.19f64.exp(),
+        30.0,
+    );
+    assert_close(number_after(&answer, "the level changed by +"), 3.0, 2.0);
+    // Without a slope the forecasts lag behind the trend, so `init` proposes one.
+    assert_contains_all(&answer, &["too low", "may lack a trend"]);
+    assert!(
+        scratch
+            .run_ok("init y.csv --y y --kind dlm")
+            .contains("trend = \"slope\"")
+    );
+}
+
+#[test]
+fn a_backtest_without_outcomes_names_no_winner_and_passes_nothing() {
+    let scratch = with_months(|month, noise| if month < 115 { noise } else { f64::NAN });
+    let models = "[[model]]\nname = 'a'\nkind = 'homoscedastic'\n[[model]]\nname = 'b'\nkind = 'homoscedastic'\nintercept = false";
+    scratch.write_config(
+        "x = ['law']",
+        &format!("{models}\n[backtest]\nstart = '2009-07'\nhorizons = [1, 3]\n{QUICK}"),
+    );
+    let printed = scratch.run_ok("backtest c.toml --out o");
+    assert_contains_all(
+        &printed,
+        &[
+            "One month ahead, `",
+            "3 months ahead: no forecast could be scored",
+        ],
+    );
+    assert!(
+        !printed.contains("that is 3 months ahead") && !printed.contains("no probability"),
+        "{printed}"
+    );
+    let answer = answer_of(
+        &scratch,
+        "backtest c.toml --out p --set backtest.start='2009-09'",
+    );
+    assert!(
+        answer.starts_with("No forecast could be scored") && !answer.contains("passes"),
+        "{answer}"
+    );
+}
+
+#[test]
+fn a_panel_of_counts_flags_a_stopped_series_and_not_a_likely_zero() {
+    let scratch = ScratchDir::new();
+    let mut rows = Vec::new();
+    for month in 0..60 {
+        // Each of the rare series has a count of one in every tenth month, and ends with a zero.
+        for series in 0..30 {
+            rows.push(format!(
+                "rare{series},{},{}",
+                month_start(month),
+                u8::from(month % 10 == 3)
+            ));
+        }
+        if month < 50 {
+            rows.push(format!("stopped,{},{}", month_start(month), 20 + month % 3));
+        }
+    }
+    scratch.write("y.csv", csv_text("region,date,y", rows));
+    scratch.write_config(
+        "by = 'region'",
+        "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.9}\n[states]\ndraws = 20",
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert!(
+        answer.contains("`stopped`: no data after 2004-02"),
+        "{answer}"
+    );
+    assert!(
+        !scratch
+            .read_text("o/report.html")
+            .contains("last value low")
+    );
 }
 
 #[test]
@@ -253,7 +425,11 @@ fn every_verdict_of_a_backtest_names_its_horizon() {
     let output = scratch.run_json("backtest c.toml --out o");
     assert_contains_all(
         output["answer"].as_str().unwrap(),
-        &["One day ahead, `", "5 days ahead, `"],
+        &[
+            "One day ahead, `",
+            "For the day that is 5 days ahead, `",
+            "value at risk for the sum of 5 days",
+        ],
     );
     let subject = |line: &serde_json::Value| {
         line.as_str()

@@ -54,6 +54,33 @@ fn the_normal_model_has_its_textbook_estimates_and_errors() {
     assert_close(fit["risk"][0]["value_at_risk_upper"].clone(), largest, 1e-3);
 }
 
+/// A parameter near zero makes the likelihood far from quadratic on the optimiser's scale. That must not
+/// be taken for a kink. The two forms of GJR have different scales and the same interior maximum.
+#[test]
+fn standard_errors_near_a_bound_do_not_depend_on_the_parameterisation() {
+    let scratch = ScratchDir::new();
+    let mut variance = 1.0;
+    let mut returns = Vec::new();
+    for shock in normal_noise(1_200, 13) {
+        let value = f64::sqrt(variance) * shock;
+        returns.push(value);
+        variance = 0.08 + (0.01 + 0.22 * f64::from(value < 0.0)) * value * value + 0.8 * variance;
+    }
+    scratch.write("y.csv", single_column_csv("y", &returns));
+    let [non_negative, signed] = ["true", "'signed'"].map(|form| {
+        scratch.write_config(
+            "",
+            &format!("kind = 'garch'\nintercept = false\nasymmetric = {form}"),
+        );
+        scratch.run_json("mle c.toml")["parameters"].clone()
+    });
+    assert!(json_number(&signed["alpha"]["estimate"]) < 0.5 * json_number(&signed["alpha"]["se"]));
+    for name in ["omega", "alpha", "beta", "gamma"] {
+        let expected = json_number(&signed[name]["se"]);
+        assert_close(non_negative[name]["se"].clone(), expected, 0.05 * expected);
+    }
+}
+
 #[test]
 fn the_sandwich_matches_its_closed_form_where_garch_is_constant() {
     let scratch = ScratchDir::with_returns(

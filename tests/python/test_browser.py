@@ -49,7 +49,7 @@ CASES = {
     "returns": PageCase([run("oil-risk")], ["2019-01-03", "annualised", "1% value at risk", "sum of"], "News impact"),
     "inflation": PageCase([run("us-inflation")], ["In 2009Q3 the volatility", "forecast"], "Residual checks"),
     "var": PageCase([run("us-var")], ["forecast for 2009Q4", "unemployment"], "Impulse responses"),
-    "counts": PageCase([run("oil-counts")], ["In 2018-12 the expected count", "3 months before"], "Convergence"),
+    "counts": PageCase([run("oil-counts")], ["In 2018-12 the expected count", "last 3 months"], "Convergence"),
     "level": PageCase([run("nile")], ["In 1970 the level"], "Forecast"),
     "durations": PageCase([run("oil-durations")], ["forecast of duration"], "Data and states"),
     "mle": PageCase([run("oil-risk", command="mle")], ["annualised", "1% value at risk"], "Parameters"),

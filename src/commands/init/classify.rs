@@ -29,7 +29,7 @@ const RANDOM_WALK_RATIO_BOUND: f64 = 30.0;
 /// makes the index rough.
 const MAX_INDEX_LOG_CHANGE: f64 = 0.02;
 /// The share of the periods in which a series must rise to count as trending.
-const MIN_TREND_RISING_SHARE: f64 = 0.7;
+pub const MIN_TREND_RISING_SHARE: f64 = 0.7;
 /// The ratio of the maximum to the minimum above which a series in the range of rates may count as
 /// trending.
 const MIN_TREND_FACTOR: f64 = 1.5;

@@ -13,6 +13,7 @@ use tractable_core::series::Transform;
 use tractable_engine::models::recommendation::{DataProfile, SeriesType};
 use tractable_readers::{FileProfile, string_or_array};
 
+use super::classify::MIN_TREND_RISING_SHARE;
 use super::column_content::ColumnContent;
 use super::column_selection::{self, ColumnProfile};
 use super::column_statistics::ColumnStatistics;
@@ -142,6 +143,8 @@ fn build_data_profile(
         has_many_zeros: modelled.zero_share > STALE_ZERO_SHARE,
         is_overdispersed: modelled.dispersion_index > STRONG_OVERDISPERSION,
         is_short: modelled.count < MIN_VOLATILITY_OBSERVATIONS,
+        is_trending: series_type == SeriesType::Persistent
+            && modelled.changes.rising_share > MIN_TREND_RISING_SHARE,
         has_regressors: false,
     }
 }

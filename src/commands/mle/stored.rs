@@ -113,6 +113,7 @@ impl StoredMle {
             level: self.config.interval_level,
             parameters: read_table(&self.files, "estimates")?,
             states: read_table(&self.files, "states")?,
+            state_draws: None,
             residuals: read_table(&self.files, "residuals")?,
             forecast,
             default_forecast,
@@ -124,7 +125,9 @@ impl StoredMle {
     }
 
     fn answer(&self, results: &FitResults) -> Result<Answer> {
-        let computation = if self.details["converged"] == true {
+        let computation = if results.parameters.len() == 0 {
+            Reliability::new(false, "Every parameter is fixed.".into())
+        } else if self.details["converged"] == true {
             Reliability::new(false, "The maximum of the likelihood was found.".into())
         } else {
             Reliability::failed(

@@ -3,6 +3,7 @@
 //! A *panel* is a data set of many series that are fitted one by one. Only a few numbers are kept for
 //! each series, so memory does not grow with the length of the series.
 
+use std::collections::HashSet;
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
@@ -20,6 +21,12 @@ use crate::report::panel::{
 };
 use crate::report::period_unit::PeriodUnit;
 use crate::store::{BACKTEST, BacktestInfo, BacktestTables, SERIES_FOLDER, folder_name};
+
+/// The answer of a panel, with the series whose rows its table of risk may show.
+pub struct PanelAnswer {
+    pub answer: Answer,
+    pub series_with_risk: HashSet<String>,
+}
 
 impl StoredPanel {
     /// Reads the results of one series, and reduces them to its row. A backtest records the length of
@@ -72,27 +79,31 @@ impl StoredPanel {
     }
 
     /// Returns the panel's answer, whose picture is the table of its series.
-    pub fn answer(&self) -> Result<Answer> {
+    pub fn answer(&self) -> Result<PanelAnswer> {
         let unit = OnceLock::new();
-        let Some((first, others)) = self.series.split_first() else {
-            return Ok(run_row::answer(&PanelTable::new(Vec::new())));
-        };
         // The first series is read before the others, so that it decides the unit on any number of threads.
-        let mut rows = vec![self.row(first, &unit)?];
-        rows.extend(
-            others
-                .par_iter()
-                .map(|entry| self.row(entry, &unit))
-                .collect::<Result<Vec<_>>>()?,
-        );
+        let (first, others) = self.series.split_at(self.series.len().min(1));
+        let mut rows = Vec::new();
+        for entries in [first, others] {
+            rows.extend(
+                entries
+                    .par_iter()
+                    .map(|entry| self.row(entry, &unit))
+                    .collect::<Result<Vec<_>>>()?,
+            );
+        }
         let table = PanelTable::new(rows);
-        match self.result_kind {
-            PanelResultKind::Runs => Ok(run_row::answer(&table)),
+        let answer = match self.result_kind {
+            PanelResultKind::Runs => run_row::answer(&table),
             PanelResultKind::Backtests => backtest_row::answer(
                 &table,
                 &self.table("scores")?,
                 unit.into_inner().unwrap_or_default(),
-            ),
-        }
+            )?,
+        };
+        Ok(PanelAnswer {
+            answer,
+            series_with_risk: table.series_with_risk(),
+        })
     }
 }

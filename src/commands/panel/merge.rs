@@ -176,14 +176,15 @@ pub(super) fn write_combined_tables(
         series,
         files: folder.files(),
     };
-    let answer = staged.answer()?;
+    let panel_answer = staged.answer()?;
+    let answer = &panel_answer.answer;
     let opening = format!(
         "{}\n\n{}\n",
         format_heading(&staged.title()),
         answer.to_text()
     );
     let plain_answer = answer.to_plain_text();
-    folder.write_text("report.html", &staged.render_page(answer)?)?;
+    folder.write_text("report.html", &staged.render_page(panel_answer)?)?;
     folder.commit(Map::new(), Default::default())?;
     console.remarks(export::stale_warning(layout, out).as_slice());
     let closing_line = format!(

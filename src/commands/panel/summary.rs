@@ -10,6 +10,7 @@ use tractable_core::error::Result;
 use tractable_core::text;
 use tractable_readers::process::interrupt;
 
+use super::answer::PanelAnswer;
 use super::series_outcome::{PanelResultKind, SeriesOutcome, report_outcomes};
 use super::stored_panel::StoredPanel;
 use crate::commands::loaded_run::LoadedRun;
@@ -17,7 +18,6 @@ use crate::commands::output::Output;
 use crate::commands::run_summary::SummaryOptions;
 use crate::commands::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;
-use crate::report::answer::Answer;
 use crate::report::backtest::scores;
 use crate::report::fit_results::FitResults;
 use crate::report::overview::{Overview, OverviewSection, columns};
@@ -160,13 +160,13 @@ impl StoredPanel {
             columns::FORECAST,
         ));
         // The JSON output has the table of risk whenever some value at risk is a loss, which is never so
-        // for counts. `overview` decides whether people are shown it.
+        // for counts. `overview` keeps only the rows of returns for people to read.
         let risk = self.table("risk")?;
         let losses = risk.floats("value_at_risk").unwrap_or_default();
         if losses.iter().any(|&loss| loss > 0.0) {
             sections.push(PanelSummarySection::new(
                 "risk",
-                "Value at risk and expected shortfall of the single period at each horizon, as positive losses",
+                "Value at risk (VaR) and expected shortfall (ES) as positive losses, for the one period at each horizon and for the sum up to it",
                 risk,
                 columns::RISK,
             ));
@@ -216,9 +216,9 @@ impl StoredPanel {
         format!("{subject} on a panel of {} series", self.series.len())
     }
 
-    /// Adapts the `sections` of a panel of runs to its first series, which stands for them all. It adds
-    /// the meanings of the parameters, and drops the table of risk unless that series is a return.
-    fn adapt_to_first_series(&self, sections: &mut Vec<PanelSummarySection>) -> Result<()> {
+    /// Adds the meanings of the parameters before the other `sections` of a panel of runs. They are taken
+    /// from the first series whose folder can be read.
+    fn insert_meanings(&self, sections: &mut Vec<PanelSummarySection>) -> Result<()> {
         let Some(run) = self
             .fitted()
             .find_map(|entry| LoadedRun::open(&entry.folder).ok())
@@ -226,11 +226,6 @@ impl StoredPanel {
             return Ok(());
         };
         let results = FitResults::from_run(&run.stored, &run.fit.problem, None)?;
-        if let Some(tables) = &results.forecast
-            && !results.data.shows_risk(tables.risk_levels()?)
-        {
-            sections.retain(|keyed| keyed.key != "risk");
-        }
         let meanings = parameter_tables::meanings(&results)?;
         let table = DataFrame::default()
             .with_texts(
@@ -250,15 +245,24 @@ impl StoredPanel {
     /// as HTML. A summary of selected variables has no answer.
     fn overview(
         &self,
-        answer: Option<Answer>,
+        answer: Option<PanelAnswer>,
         mut sections: Vec<PanelSummarySection>,
     ) -> Result<Overview> {
-        if answer.is_some() {
-            self.adapt_to_first_series(&mut sections)?;
+        if let Some(PanelAnswer {
+            series_with_risk, ..
+        }) = &answer
+        {
+            self.insert_meanings(&mut sections)?;
+            if let Some(risk) = sections.iter_mut().find(|keyed| keyed.key == "risk") {
+                let table = &risk.section.table;
+                let series = table.texts("series")?;
+                risk.section.table =
+                    table.filter_rows(|row| series_with_risk.contains(&series[row]));
+            }
         }
         Ok(Overview {
             title: self.title(),
-            answer,
+            answer: answer.map(|panel| panel.answer),
             sections: sections.into_iter().map(|keyed| keyed.section).collect(),
             ..Overview::default()
         })
@@ -266,7 +270,7 @@ impl StoredPanel {
 
     /// Renders the panel's `report.html`, with its `answer`, the warnings of every series and the
     /// combined tables.
-    pub fn render_page(&self, answer: Answer) -> Result<String> {
+    pub fn render_page(&self, answer: PanelAnswer) -> Result<String> {
         let sections = self.sections(&SummaryOptions::default(), &self.first_series_details())?;
         let mut overview = self.overview(Some(answer), sections)?;
         for entry in &self.series {
@@ -311,7 +315,7 @@ impl StoredPanel {
         let mut answer = None;
         if options.variables.is_empty() {
             let panel_answer = self.answer()?;
-            output.json["answer"] = panel_answer.to_plain_text().into();
+            output.json["answer"] = panel_answer.answer.to_plain_text().into();
             answer = Some(panel_answer);
         }
         output.text = self.overview(answer, sections)?.to_text() + &output.text;

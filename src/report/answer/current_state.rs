@@ -7,16 +7,26 @@ use tractable_core::text::{format_percent, format_significant};
 use tractable_engine::inference::Problem;
 use tractable_engine::models::StateRole;
 
+use super::intervention;
 use crate::report::chart::{BLUE, Chart, DARK_GREY, ORANGE, Timeline};
 use crate::report::fit_results::{Estimate, FitResults};
 use crate::report::modelled_data::ModelledData;
-use crate::report::period_unit::PeriodUnit;
 use crate::report::prose::sentence;
+use crate::report::series_description::SeriesDescription;
 
 /// The relative range below which a state counts as constant, apart from rounding error.
 const CONSTANT_TOLERANCE: f64 = 1e-9;
-/// The ratio from which a rise is given as a multiple and not as a percentage.
-const MIN_RATIO_AS_MULTIPLE: f64 = 2.0;
+/// The ratio of the largest exposure to the smallest above which a chart shows rates. The counts would
+/// then mostly follow the exposure.
+const MAX_EXPOSURE_RATIO_FOR_COUNTS: f64 = 1.5;
+/// The amounts of exposure per which a rate may be quoted, with their names. The last is the custom for
+/// the incidence of a disease.
+const RATE_BASES: [(f64, &str); 4] = [
+    (1.0, "unit of"),
+    (1e2, "100"),
+    (1e3, "1,000"),
+    (1e5, "100,000"),
+];
 
 /// What the main state of a model measures.
 #[derive(Clone, Copy, PartialEq)]
@@ -71,39 +81,13 @@ pub struct CurrentState<'a> {
     data: &'a ModelledData<'a>,
     pub state: MainState,
     /// The probability of the intervals.
-    level: f64,
+    interval_level: f64,
+    /// The series in whose units the state is given. For a level in logarithms it is the file's column.
+    pub series: SeriesDescription,
     /// The estimate in each modelled period. A variance is given as a standard deviation.
     history: Vec<Estimate>,
     /// The last period that has an observation.
     pub period: usize,
-}
-
-/// Returns the number of periods over which a trend is measured. It is a week of days, so that the
-/// day of the week does not matter, and otherwise about the next longer unit.
-fn trend_periods(unit: PeriodUnit) -> usize {
-    match unit {
-        PeriodUnit::Day => 7,
-        PeriodUnit::Month => 3,
-        PeriodUnit::Year => 5,
-        PeriodUnit::Week | PeriodUnit::Quarter | PeriodUnit::Period => 4,
-    }
-}
-
-/// Returns whether `later` differs from `earlier` by more than the uncertainty of the two, or `None`
-/// if they have no intervals.
-///
-/// The facing half-widths of the intervals are added in quadrature, as for independent estimates.
-/// Estimates of one state in nearby periods are positively correlated, so this is conservative.
-fn differ_clearly(earlier: Estimate, later: Estimate) -> Option<bool> {
-    let [low, high] = if earlier.centre < later.centre {
-        [earlier, later]
-    } else {
-        [later, earlier]
-    };
-    let margin = (low.upper - low.centre).hypot(high.centre - high.lower);
-    margin
-        .is_finite()
-        .then_some(high.centre - low.centre > margin)
 }
 
 impl<'a> CurrentState<'a> {
@@ -115,10 +99,16 @@ impl<'a> CurrentState<'a> {
             return Ok(None);
         };
         let mut history = results.state_estimates(state.index)?;
-        if state.measure == Measure::Volatility {
-            for estimate in &mut history {
-                *estimate = estimate.map(f64::sqrt);
-            }
+        let mut series = data.series[0].clone();
+        for estimate in &mut history {
+            *estimate = match state.measure {
+                Measure::Volatility => estimate.map(f64::sqrt),
+                Measure::Level => estimate.map(|value| series.undo_logarithm(value)),
+                Measure::ExpectedCount => *estimate,
+            };
+        }
+        if state.measure == Measure::Level {
+            series = series.without_logarithm();
         }
         let observed = data.problem.model.observed();
         let Some(period) = observed.iter().rposition(|&is_observed| is_observed) else {
@@ -127,7 +117,8 @@ impl<'a> CurrentState<'a> {
         let current = Self {
             data,
             state,
-            level: results.level,
+            interval_level: results.level,
+            series,
             history,
             period,
         };
@@ -139,14 +130,19 @@ impl<'a> CurrentState<'a> {
         self.history[self.period]
     }
 
+    /// Returns the exposure or the number of trials in one period, or one if the model has neither.
+    pub fn exposure(&self, period: usize) -> f64 {
+        let problem = self.data.problem;
+        let exposure = problem.data.exposure.as_ref();
+        exposure.map_or(1.0, |exposure| {
+            exposure.values[problem.conditioning_rows() + period]
+        })
+    }
+
     /// Returns the estimate in one period. An expected count is divided by any exposure, so that
     /// periods can be compared.
-    fn per_exposure(&self, period: usize) -> Estimate {
-        let problem = self.data.problem;
-        let exposure = problem.data.exposure.as_ref().map_or(1.0, |exposure| {
-            exposure.values[problem.conditioning_rows() + period]
-        });
-        self.history[period].map(|value| value / exposure)
+    pub fn per_exposure(&self, period: usize) -> Estimate {
+        self.history[period].map(|value| value / self.exposure(period))
     }
 
     /// Returns the point estimates up to the present, with expected counts per unit of exposure.
@@ -174,8 +170,9 @@ impl<'a> CurrentState<'a> {
 
     /// Formats the present estimate with its interval, in the units of the data.
     fn format_now(&self) -> String {
-        self.now()
-            .format(self.level, |value| self.data.series[0].format(value))
+        self.now().format(self.interval_level, |value, digits| {
+            self.series.format_to(value, digits)
+        })
     }
 
     /// Returns the sentence on the present volatility. That of a return is also annualised, by the
@@ -216,136 +213,121 @@ impl<'a> CurrentState<'a> {
         sentence(&text)
     }
 
-    /// Returns a sentence that compares the present with a few periods earlier, or `None` if there
-    /// is no earlier estimate or the state is constant.
-    fn trend_sentence(&self) -> Option<String> {
-        let earlier_period = self.period.checked_sub(trend_periods(self.data.unit))?;
-        let mut earlier = self.per_exposure(earlier_period);
-        let mut later = self.per_exposure(self.period);
-        let is_rising = later.centre > earlier.centre;
-        let direction = if is_rising { "higher" } else { "lower" };
-        let mut subject = "that";
-        let change = if self.state.measure == Measure::ExpectedCount {
-            let ratio = later.centre / earlier.centre;
-            // The posterior of a rate is closer to normal on the log scale.
-            earlier = earlier.map(f64::ln);
-            later = later.map(f64::ln);
-            subject = "the rate";
-            if ratio >= MIN_RATIO_AS_MULTIPLE {
-                format!("{} times as high as", format_significant(ratio, 2))
-            } else {
-                format!("{:.0}% {direction} than", 100.0 * (ratio - 1.0).abs())
-            }
-        } else {
-            let difference = (later.centre - earlier.centre).abs();
-            format!(
-                "{} {direction} than",
-                self.data.series[0].format(difference)
-            )
-        };
-        if !(later.centre - earlier.centre).is_finite() || !self.varies() {
-            return None;
+    /// Formats the present rate against the column `name`. It is a percentage of binomial trials. For an
+    /// exposure it is the count per the smallest base that makes it at least one.
+    fn format_rate(&self, name: &str) -> String {
+        let rate = self.per_exposure(self.period);
+        if self
+            .data
+            .problem
+            .options
+            .get("trials")
+            .is_some_and(|column| !column.is_null())
+        {
+            let percentage =
+                |share: f64, digits| format!("{}%", format_significant(100.0 * share, digits));
+            return format!(
+                "{} of `{name}`",
+                rate.format(self.interval_level, percentage)
+            );
         }
-        let judgement = match differ_clearly(earlier, later) {
-            Some(true) if is_rising => ", a clear rise",
-            Some(true) => ", a clear fall",
-            Some(false) => ", which is not a clear change",
-            None => "",
-        };
-        let earlier_time = self.data.unit.count(self.period - earlier_period);
-        Some(sentence(&format!(
-            "{subject} is {change} {earlier_time} before{judgement}"
-        )))
+        let [.., largest_base] = RATE_BASES;
+        let (base, base_name) = RATE_BASES
+            .into_iter()
+            .find(|(base, _)| base * rate.centre >= 1.0)
+            .unwrap_or(largest_base);
+        let scaled = rate
+            .map(|value| base * value)
+            .format(self.interval_level, format_significant);
+        format!("{scaled} per {base_name} `{name}`")
     }
 
-    /// Returns the sentences that say where the state stands and, for a count or a level, its trend.
-    pub fn sentences(&self) -> Vec<String> {
+    /// Returns the sentence that says where the state stands.
+    pub fn sentence(&self) -> String {
         if self.state.measure == Measure::Volatility {
-            return vec![self.volatility_sentence()];
+            return self.volatility_sentence();
         }
-        let mut text = format!(
-            "{} the {} of {} was {}",
+        let value = match &self.data.problem.data.exposure {
+            Some(exposure) => format!(
+                "{}, or {}",
+                self.series.format(self.now().centre),
+                self.format_rate(&exposure.name)
+            ),
+            None => self.format_now(),
+        };
+        let subject = self.series.phrase(self.data.unit, self.data.is_return);
+        sentence(&format!(
+            "{} the {} of {subject} was {value}",
             self.data.at_period(self.period),
-            self.noun(),
-            self.data.phrase(0),
-            self.format_now()
-        );
-        if let Some(exposure) = &self.data.problem.data.exposure {
-            let rate = format_significant(self.per_exposure(self.period).centre, 3);
-            text += &format!(", a rate of {rate} per unit of `{}`", exposure.name);
-        }
-        let mut sentences = vec![sentence(&text)];
-        sentences.extend(self.trend_sentence());
-        sentences
+            self.noun()
+        ))
     }
 
-    /// Returns the chart of the state with its band, and a dot at the present. A count or a level is
-    /// drawn over the observations.
+    /// Returns the name of the exposure if it varies so much that a chart should show rates.
+    fn charted_exposure(&self) -> Option<&str> {
+        let exposure = self.data.problem.data.exposure.as_ref()?;
+        let positive = exposure.values.iter().copied().filter(|&value| value > 0.0);
+        let ratio = stats::max(positive.clone()) / stats::min(positive);
+        (ratio > MAX_EXPOSURE_RATIO_FOR_COUNTS).then_some(&exposure.name)
+    }
+
+    /// Returns the chart of the state with its band, a dot at the present and a vertical line at any
+    /// step. A count or a level is drawn over the observations.
     pub fn chart(&self) -> Chart {
         let Timeline { x, axis_kind } = Timeline::for_problem(self.data.problem);
-        let series = &self.data.series[0];
-        let percent_factor = series.percent_factor();
-        let scaled = |values: &mut dyn Iterator<Item = f64>| -> Vec<f64> {
-            values
-                .map(|value| value * percent_factor.unwrap_or(1.0))
-                .collect()
-        };
-        let column = |field: fn(&Estimate) -> f64| scaled(&mut self.history.iter().map(field));
-        let mut caption = format!(
-            "{} of {}",
-            self.noun(),
-            self.data.phrase(0).replace('`', "")
-        );
-        if percent_factor.is_some() {
+        let subject = self
+            .series
+            .phrase(self.data.unit, self.data.is_return)
+            .replace('`', "");
+        let mut caption = format!("{} of {subject}", self.noun());
+        let mut factors = vec![1.0; x.len()];
+        if let Some(factor) = self.series.percent_factor() {
             caption += ", in percent";
+            factors.fill(factor);
+        } else if let Some(name) = self.charted_exposure() {
+            caption += &format!(" per unit of {name}");
+            factors = (0..x.len())
+                .map(|period| 1.0 / self.exposure(period))
+                .collect();
         }
         if self.now().upper > self.now().lower {
-            caption += &format!(", with its {} band", format_percent(self.level));
+            caption += &format!(", with its {} band", format_percent(self.interval_level));
         }
+        let column = |field: fn(&Estimate) -> f64| -> Vec<f64> {
+            self.history
+                .iter()
+                .zip(&factors)
+                .map(|(estimate, factor)| field(estimate) * factor)
+                .collect()
+        };
         let mut chart = Chart::new(sentence(&caption).trim_end_matches('.'), axis_kind);
         if self.state.measure != Measure::Volatility {
-            let observations = scaled(&mut self.data.observations(0).iter().copied());
+            let modelled = &self.data.series[0];
+            let observations = self.data.observations(0).iter().zip(&factors);
+            let observations: Vec<f64> = observations
+                .map(|(&y, factor)| modelled.undo_logarithm(y) * factor)
+                .collect();
             chart = chart
                 .line(&x, &observations, DARK_GREY)
                 .legend_entry("observed", DARK_GREY)
                 .legend_entry(self.noun(), BLUE);
         }
         let centres = column(|estimate| estimate.centre);
-        chart
+        chart = chart
             .band(
                 &x,
                 &column(|estimate| estimate.lower),
                 &column(|estimate| estimate.upper),
                 BLUE,
             )
-            .line(&x, &centres, BLUE)
-            .dots(&[x[self.period]], &[centres[self.period]], ORANGE)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_change_is_clear_only_beyond_the_uncertainty_of_both_estimates() {
-        let around = |centre: f64, half_width: f64| Estimate {
-            centre,
-            lower: centre - half_width,
-            upper: centre + half_width,
-        };
-        // The half-widths 3 and 4 combine to 5.
-        assert_eq!(
-            differ_clearly(around(0.0, 3.0), around(5.1, 4.0)),
-            Some(true)
-        );
-        assert_eq!(
-            differ_clearly(around(0.0, 3.0), around(-4.9, 4.0)),
-            Some(false)
-        );
-        assert_eq!(
-            differ_clearly(around(0.0, f64::NAN), around(9.0, f64::NAN)),
-            None
-        );
+            .line(&x, &centres, BLUE);
+        let steps = intervention::steps(self.data.problem);
+        for step in &steps {
+            chart = chart.vertical_line(x[step.first_period], ORANGE);
+        }
+        if !steps.is_empty() {
+            chart = chart.legend_entry("step", ORANGE);
+        }
+        chart.dots(&[x[self.period]], &[centres[self.period]], ORANGE)
     }
 }

@@ -8,13 +8,16 @@ use tractable_core::stats;
 use tractable_core::text::{self, format_significant};
 
 use super::current_state::{CurrentState, Measure};
+use super::last_observation::LastObservation;
+use super::trend::trend_sentence;
 use super::{Answer, Grade, Reliability, forecast, in_sample_check, intervention};
 use crate::report::chart::{Chart, DARK_GREY, Timeline, one_or_gallery};
-use crate::report::fit_results::FitResults;
+use crate::report::fit_results::{Estimate, FitResults};
 use crate::report::html::MAX_FIGURES;
 use crate::report::picture::Picture;
 use crate::report::prose::sentence;
 use crate::report::sections;
+use crate::report::series_description::{SENTENCE_DIGITS, SeriesDescription};
 use crate::report::sparkline;
 use crate::report::text_table::TextTable;
 use crate::store::RunInfo;
@@ -39,12 +42,22 @@ pub enum PictureSubject<'a> {
     Observations,
 }
 
+/// Returns whether the user's question is the forecast, and the `current` state only its background.
+fn forecast_leads(results: &FitResults, current: &CurrentState) -> bool {
+    current.state.measure == Measure::Volatility
+        && !results.data.is_return
+        && results.forecast.is_some()
+}
+
 impl<'a> PictureSubject<'a> {
-    /// Chooses the main state if it changes over time, and otherwise any forecast.
+    /// Chooses the main state if it changes over time, and otherwise any forecast. A forecast that the
+    /// user asked for comes before the volatility of a series that is not a return.
     pub fn of(results: &'a FitResults<'a>) -> Result<Self> {
         Ok(
             match (CurrentState::read(results)?, results.any_forecast()) {
-                (Some(current), _) if current.varies() => Self::MainState(current),
+                (Some(current), _) if current.varies() && !forecast_leads(results, &current) => {
+                    Self::MainState(current)
+                }
                 (_, Some(tables)) => Self::Forecast(tables),
                 _ => Self::Observations,
             },
@@ -83,7 +96,7 @@ impl<'a> PictureSubject<'a> {
             let is_rate = data.problem.data.exposure.is_some();
             let noun = if is_rate { "rate" } else { current.noun() };
             caption = format!("The {noun} over the last {}", data.unit.count(recent.len()));
-            table.push_row(sparkline_row(results, 0, recent, &[]));
+            table.push_row(sparkline_row(&current.series, recent, &[]));
         } else {
             let medians = match self {
                 Self::Forecast(tables) => tables.forecast.floats("median")?,
@@ -95,7 +108,14 @@ impl<'a> PictureSubject<'a> {
                 let future = medians.iter().skip(series).step_by(data.series.len());
                 let future: Vec<f64> = future.take(SPARKLINE_FORECAST_PERIODS).copied().collect();
                 let past = sparkline::last_values(data.observations(series), past_periods);
-                table.push_row(sparkline_row(results, series, past, &future));
+                let modelled = &data.series[series];
+                let [past, future] = [past, &future].map(|values| -> Vec<f64> {
+                    values
+                        .iter()
+                        .map(|&value| modelled.undo_logarithm(value))
+                        .collect()
+                });
+                table.push_row(sparkline_row(&modelled.without_logarithm(), &past, &future));
                 future_periods = future.len();
             }
             let past = format!("The last {}", data.unit.count(past_periods));
@@ -110,18 +130,24 @@ impl<'a> PictureSubject<'a> {
 
 /// Returns the name of a series, a sparkline of its `past` and `future` values with a bar between
 /// them, and the range of those values.
-fn sparkline_row(results: &FitResults, series: usize, past: &[f64], future: &[f64]) -> [String; 3] {
-    let description = &results.data.series[series];
+fn sparkline_row(description: &SeriesDescription, past: &[f64], future: &[f64]) -> [String; 3] {
     let values = [past, future].concat();
     let mut characters = sparkline::to_characters(&values);
     if !future.is_empty() {
         characters.insert(past.len(), '|');
     }
     let finite = values.iter().copied().filter(|value| value.is_finite());
+    let [lower, upper] = [stats::min(finite.clone()), stats::max(finite)];
+    let digits = Estimate {
+        centre: upper,
+        lower,
+        upper,
+    }
+    .digits();
     let range = format!(
         "{} to {}",
-        description.format(stats::min(finite.clone())),
-        description.format(stats::max(finite))
+        description.format_to(lower, digits),
+        description.format_to(upper, digits)
     );
     [
         description.name.clone(),
@@ -138,8 +164,10 @@ fn sentences_without_forecast(results: &FitResults) -> Result<Vec<String>> {
     let mut coefficients = Vec::new();
     let supplied = dataset.x.iter().filter(|x| x.deterministic_rule.is_none());
     for regressor in supplied.take(MAX_QUOTED_COEFFICIENTS) {
-        if let Some(estimate) = intervention::coefficient(results, regressor)? {
-            let estimate = estimate.format(results.level, |value| format_significant(value, 3));
+        if let Some(estimate) =
+            intervention::coefficient(results, regressor, results.data.problem.periods - 1)?
+        {
+            let estimate = estimate.format(results.level, format_significant);
             coefficients.push(format!("of `{}` is {estimate}", regressor.name));
         }
     }
@@ -164,14 +192,10 @@ fn sentences_without_forecast(results: &FitResults) -> Result<Vec<String>> {
     Ok(sentences)
 }
 
-/// Returns the sentences that state the result of a fit.
-pub fn sentences(results: &FitResults) -> Result<Vec<String>> {
+/// Returns the sentences that state the result of a fit, whose main state is `current`.
+fn sentences(results: &FitResults, current: Option<&CurrentState>) -> Result<Vec<String>> {
     let mut sentences = intervention::sentences(results)?;
     let has_step = !sentences.is_empty();
-    let current = CurrentState::read(results)?;
-    if let Some(current) = &current {
-        sentences.extend(current.sentences());
-    }
     let has_trend = current.is_some_and(|current| current.state.measure != Measure::Volatility);
     // The default forecast is left out where the answer is complete without it.
     let tables = if has_step || has_trend {
@@ -179,11 +203,19 @@ pub fn sentences(results: &FitResults) -> Result<Vec<String>> {
     } else {
         results.any_forecast()
     };
-    if let Some(tables) = tables {
-        sentences.extend(forecast::sentences(&results.data, tables, results.level)?);
-    } else if !has_step && !has_trend {
-        sentences.extend(sentences_without_forecast(results)?);
+    let mut on_future = match tables {
+        Some(tables) => forecast::sentences(&results.data, tables, results.level)?,
+        None if has_step || has_trend => Vec::new(),
+        None => sentences_without_forecast(results)?,
+    };
+    if let Some(current) = current {
+        if forecast_leads(results, current) {
+            sentences.append(&mut on_future);
+        }
+        sentences.push(current.sentence());
+        sentences.extend(trend_sentence(results, current)?);
     }
+    sentences.append(&mut on_future);
     Ok(sentences)
 }
 
@@ -194,13 +226,26 @@ pub fn answer(
     computation: Reliability,
     warning_count: usize,
 ) -> Result<Answer> {
-    let reliability = if computation.grade == Grade::Failed {
-        computation
-    } else {
-        in_sample_check::reliability(results, &computation.text)?.with_warnings(warning_count)
-    };
+    let current = CurrentState::read(results)?;
+    let mut reliability = computation;
+    if reliability.grade != Grade::Failed {
+        reliability = in_sample_check::reliability(results, &reliability.text)?;
+        // A large return is the normal business of a volatility model, and is in its forecast already.
+        if !results.data.is_return
+            && let Some(last) = LastObservation::find(results)?
+        {
+            let level = current
+                .as_ref()
+                .filter(|current| current.state.measure == Measure::Level);
+            let digits = level.map_or(SENTENCE_DIGITS, |level| level.now().digits());
+            if let Some(surprise) = last.surprise_sentence(results, digits) {
+                reliability.add_doubt(&surprise);
+            }
+        }
+        reliability = reliability.with_warnings(warning_count);
+    }
     Ok(Answer {
-        sentences: sentences(results)?,
+        sentences: sentences(results, current.as_ref())?,
         reliability,
         picture: Picture {
             text: PictureSubject::of(results)?.to_text(results)?,
@@ -211,6 +256,14 @@ pub fn answer(
 
 /// Returns the answer of a run, whose manifest entries are `info`.
 pub fn run_answer(results: &FitResults, info: &RunInfo) -> Result<Answer> {
+    // Release 0.1 wrote a folder even if there was no posterior, with the end points of a search as draws.
+    if info.steps_per_draw == 0 && results.parameters.len() > 0 {
+        return Ok(Answer {
+            sentences: vec!["This run has no posterior, and so no result.".into()],
+            reliability: Reliability::failed(info.verdict.message.clone()),
+            picture: Picture::default(),
+        });
+    }
     let computation = if !info.verdict.converged {
         Reliability::failed(info.verdict.message.clone())
     } else if results.parameters.len() == 0 {

@@ -39,10 +39,15 @@ fn risk_sentence(data: &ModelledData, tables: &ForecastTables) -> Result<String>
         next_period += &format!(" ({})", target_name(risk, 0, data.unit)?);
     }
     let levels = tables.risk_levels()?;
+    let amount = format("value_at_risk", 0)?;
+    let loss = if risk.floats("value_at_risk")?[0] < 0.0 {
+        format!("{amount}, which is a gain")
+    } else {
+        format!("a loss of {amount}")
+    };
     let mut text = format!(
-        "the {} value at risk for {next_period} is a loss of {}",
-        format_percent(levels[0]),
-        format("value_at_risk", 0)?
+        "the {} value at risk for {next_period} is {loss}",
+        format_percent(levels[0])
     );
     if risk.floats("expected_shortfall")?[0].is_finite() {
         text += &format!(
@@ -54,7 +59,7 @@ fn risk_sentence(data: &ModelledData, tables: &ForecastTables) -> Result<String>
     let last_row = risk.len() - levels.len();
     if horizon > 1 && risk.floats("cumulative_value_at_risk")?[last_row].is_finite() {
         text += &format!(
-            "; for the sum of the next {} it is {}",
+            "; the value at risk for the sum of the next {} is {}",
             data.unit.count(horizon),
             format("cumulative_value_at_risk", last_row)?
         );
@@ -93,11 +98,11 @@ impl<'a> QuotedSeries<'a> {
     }
 
     /// Formats a predictive quantile. That of a count is a whole number, and gets no decimals.
-    fn format(&self, value: f64, is_count: bool) -> String {
+    fn format(&self, value: f64, digits: i32, is_count: bool) -> String {
         if is_count {
             text::format_decimals(value, 0)
         } else {
-            self.description.format(value)
+            self.description.format_to(value, digits)
         }
     }
 }
@@ -111,8 +116,8 @@ fn single_series_sentence(
     let quoted = QuotedSeries::new(data, tables, 0);
     let format_row = |row: usize| -> Result<String> {
         let estimate = Estimate::from_row(quoted.table, "median", row)?;
-        Ok(estimate.format(level, |value| {
-            quoted.format(value, data.problem.model.is_count())
+        Ok(estimate.format(level, |value, digits| {
+            quoted.format(value, digits, data.problem.model.is_count())
         }))
     };
     let mut text = format!(
@@ -146,7 +151,7 @@ fn several_series_sentences(
         let quoted = QuotedSeries::new(data, tables, series);
         let estimate = Estimate::from_row(quoted.table, "median", first_row + series)?;
         let [median, lower, upper] = [estimate.centre, estimate.lower, estimate.upper]
-            .map(|value| quoted.format(value, false));
+            .map(|value| quoted.format(value, estimate.digits(), false));
         let subject = quoted.description.phrase(data.unit, false);
         phrases.push(if lower == upper {
             format!("{median} for {subject}")
@@ -166,6 +171,12 @@ fn several_series_sentences(
         join_with_and(&phrases),
         format_percent(level)
     ))];
+    if series_count > MAX_QUOTED_SERIES {
+        sentences.push(format!(
+            "The charts show the other {} series.",
+            series_count - MAX_QUOTED_SERIES
+        ));
+    }
     let methods = tables.forecast.texts("method")?;
     let mut given = Vec::new();
     for (index, series) in data.series.iter().enumerate() {
@@ -180,7 +191,7 @@ fn several_series_sentences(
     }
     if !given.is_empty() {
         sentences.push(format!(
-            "It is conditional on the given values of {}.",
+            "The forecast is conditional on the given values of {}.",
             text::format_list(&given)
         ));
     }

@@ -11,6 +11,25 @@ use super::Reliability;
 use crate::report::exceedances::Exceedances;
 use crate::report::fit_results::FitResults;
 
+/// The share of the observations on one side of their median forecasts from which a model is called
+/// biased. Skewed errors alone leave the share well below this.
+const BIASED_SHARE: f64 = 0.65;
+
+/// Returns a sentence if the observations lie mostly on one side of their median forecasts.
+fn bias_sentence(pits: &[f64]) -> Option<String> {
+    for (side, is_low) in [("low", true), ("high", false)] {
+        let misses = count_exceedances(pits, 0.5, |pit| (pit > 0.5) == is_low);
+        let share = misses.count as f64 / pits.len() as f64;
+        if share >= BIASED_SHARE && misses.are_too_many() {
+            return Some(format!(
+                "The median forecast was too {side} in {:.0}% of the periods, so the model may lack a trend or an intercept.",
+                100.0 * share
+            ));
+        }
+    }
+    None
+}
+
 /// Returns the exceedances among the `pits`, of which each has this `probability`.
 fn count_exceedances(
     pits: &[f64],
@@ -27,7 +46,7 @@ fn count_exceedances(
 /// Returns the line on reliability for a computation that succeeded, which `computation` says in a
 /// sentence. The check counts the breaches of the value at risk where that is shown, and otherwise
 /// the observations outside their one-step intervals.
-pub(super) fn reliability(results: &FitResults, computation: &str) -> Result<Reliability> {
+pub fn reliability(results: &FitResults, computation: &str) -> Result<Reliability> {
     let pits = stats::non_missing(results.residuals.floats("pit")?);
     if pits.is_empty() {
         return Ok(Reliability::new(false, computation.into()));
@@ -44,8 +63,13 @@ pub(super) fn reliability(results: &FitResults, computation: &str) -> Result<Rel
         let level = risk_levels[0];
         exceedances = count_exceedances(&pits, level, |pit| pit < level);
         finding = format!(
-            "{} losses exceeded the {} value at risk {ahead} where {} were expected",
+            "{} {} exceeded the {} value at risk {ahead} where {} were expected",
             exceedances.count,
+            if exceedances.count == 1 {
+                "loss"
+            } else {
+                "losses"
+            },
             format_percent(level),
             format_decimals(
                 exceedances.expected(),
@@ -74,8 +98,15 @@ pub(super) fn reliability(results: &FitResults, computation: &str) -> Result<Rel
     } else {
         "which is within chance".into()
     };
-    Ok(Reliability::new(
-        exceedances.are_too_many() || exceedances.are_too_few(),
-        format!("{computation} In sample, {finding}, {conclusion}."),
-    ))
+    let check = format!("In sample, {finding}, {conclusion}.");
+    let mut reliability = Reliability::new(false, computation.into());
+    if exceedances.are_too_many() || exceedances.are_too_few() {
+        reliability.add_doubt(&check);
+    } else {
+        reliability.text += &format!(" {check}");
+    }
+    if let Some(bias) = bias_sentence(&pits) {
+        reliability.add_doubt(&bias);
+    }
+    Ok(reliability)
 }

@@ -1,9 +1,11 @@
 //! The sentences that state the effects of the steps in a model of one series. A step is a regressor
-//! that turns from zero to one at a date that the user gives in `data.steps`.
+//! that is zero up to some period and one from then on. It comes from `data.steps`, or is a column of
+//! the file.
 
 use tractable_core::error::Result;
 use tractable_core::series::{DeterministicRule, Series};
 use tractable_core::text::format_significant;
+use tractable_engine::inference::Problem;
 use tractable_engine::models::StateRole;
 
 use crate::report::fit_results::{Estimate, FitResults};
@@ -12,9 +14,47 @@ use crate::report::prose::sentence;
 /// The largest number of steps that get a sentence. The table of parameters has the others.
 const MAX_STEPS: usize = 2;
 
-/// Returns the estimate of the coefficient of `regressor`, which is a parameter or else a state in
-/// the last period. Returns `None` if it is fixed.
-pub(super) fn coefficient(results: &FitResults, regressor: &Series) -> Result<Option<Estimate>> {
+/// A regressor that turns from zero to one.
+pub(super) struct Step<'a> {
+    regressor: &'a Series,
+    /// The first modelled period in which it is one.
+    pub first_period: usize,
+}
+
+/// Returns the first steps among the regressors of a model of one series.
+pub(super) fn steps(problem: &Problem) -> Vec<Step<'_>> {
+    let mut steps = Vec::new();
+    if problem.kind.capabilities.multivariate {
+        return steps;
+    }
+    for regressor in &problem.data.x {
+        let values = &regressor.values[problem.conditioning_rows()..];
+        let first_period = values.iter().take_while(|&&value| value == 0.0).count();
+        let later = &values[first_period..];
+        // A pulse in the last period looks like a step, but its future values are zero.
+        let is_pulse = regressor.deterministic_rule == Some(DeterministicRule::Constant(0.0));
+        if first_period > 0
+            && !later.is_empty()
+            && later.iter().all(|&value| value == 1.0)
+            && !is_pulse
+        {
+            steps.push(Step {
+                regressor,
+                first_period,
+            });
+        }
+    }
+    steps.truncate(MAX_STEPS);
+    steps
+}
+
+/// Returns the estimate of the coefficient of `regressor`. If it is a state, which may drift, it is
+/// taken in the given `period`. Returns `None` if the coefficient is fixed.
+pub(super) fn coefficient(
+    results: &FitResults,
+    regressor: &Series,
+    period: usize,
+) -> Result<Option<Estimate>> {
     let name = format!("coef[{}]", regressor.label());
     let variables = results.parameters.texts("variable")?;
     if let Some(row) = variables.iter().position(|variable| *variable == name) {
@@ -27,7 +67,11 @@ pub(super) fn coefficient(results: &FitResults, regressor: &Series) -> Result<Op
         .iter()
         .position(|state| *state == name)
     {
-        Some(state) => Ok(results.state_estimates(state)?.pop()),
+        Some(state) => {
+            let estimates = results.state_estimates(state)?;
+            // A model with constant states stores fewer periods, and any of them serves.
+            Ok(estimates.get(period).or(estimates.last()).copied())
+        }
         None => Ok(None),
     }
 }
@@ -47,20 +91,23 @@ fn multiplied_quantity(results: &FitResults, regressor: &Series) -> Result<Optio
 }
 
 /// Returns the sentence on one step, or `None` if its effect has no plain reading.
-fn step_sentence(results: &FitResults, step: &Series) -> Result<Option<String>> {
+fn step_sentence(results: &FitResults, step: &Step) -> Result<Option<String>> {
     let data = &results.data;
-    let values = &step.values[data.problem.conditioning_rows()..];
-    let (Some(first_period), Some(effect)) = (
-        values.iter().position(|&value| value == 1.0),
-        coefficient(results, step)?,
-    ) else {
+    let series = &data.series[0];
+    let Some(effect) = coefficient(results, step.regressor, step.first_period)? else {
         return Ok(None);
     };
     let states = data.problem.model.states();
-    let change = if let Some(quantity) = multiplied_quantity(results, step)? {
+    // With lags of the series in the model, the effect goes on growing after its first period.
+    let timing = if data.problem.conditioning_rows() > 0 {
+        " at once"
+    } else {
+        ""
+    };
+    let change = if let Some(quantity) = multiplied_quantity(results, step.regressor)? {
         let ratio = effect
             .map(f64::exp)
-            .format(results.level, |value| format_significant(value, 3));
+            .format(results.level, format_significant);
         format!("multiplied the {quantity} of {} by {ratio}", data.phrase(0))
     } else if states
         .iter()
@@ -68,15 +115,20 @@ fn step_sentence(results: &FitResults, step: &Series) -> Result<Option<String>> 
     {
         // The coefficient acts on a precision or a hazard, and not on the series.
         return Ok(None);
+    } else if series.is_logarithm() {
+        let ratio = effect
+            .map(|shift| series.undo_logarithm(shift))
+            .format(results.level, format_significant);
+        format!("multiplied `{}`{timing} by {ratio}", series.name)
     } else {
-        // With lags of the series in the model, the effect goes on growing after its first period.
-        let timing = if data.problem.conditioning_rows() > 0 {
-            " at once"
-        } else {
-            ""
-        };
-        let shift = effect.format(results.level, |value| data.series[0].format(value));
+        let shift = effect.format(results.level, |value, digits| {
+            series.format_to(value, digits)
+        });
         format!("shifted {}{timing} by {shift}", data.phrase(0))
+    };
+    let subject = match step.regressor.deterministic_rule {
+        Some(_) => "the step".into(),
+        None => format!("the start of `{}`", step.regressor.name),
     };
     let doubt = if effect.lower < 0.0 && effect.upper > 0.0 {
         ", so it may have had no effect"
@@ -84,29 +136,16 @@ fn step_sentence(results: &FitResults, step: &Series) -> Result<Option<String>> 
         ""
     };
     Ok(Some(sentence(&format!(
-        "the step {} {change}{doubt}",
-        data.at_period(first_period)
+        "{subject} {} {change}{doubt}",
+        data.at_period(step.first_period)
     ))))
 }
 
 /// Returns a sentence for each of the first steps of a model of one series.
 pub(super) fn sentences(results: &FitResults) -> Result<Vec<String>> {
     let mut sentences = Vec::new();
-    if results.data.problem.kind.capabilities.multivariate {
-        return Ok(sentences);
-    }
-    // A step keeps the value one in the future, whereas a pulse returns to zero.
-    let is_step = |x: &&Series| x.deterministic_rule == Some(DeterministicRule::Constant(1.0));
-    for step in results
-        .data
-        .problem
-        .data
-        .x
-        .iter()
-        .filter(is_step)
-        .take(MAX_STEPS)
-    {
-        sentences.extend(step_sentence(results, step)?);
+    for step in steps(results.data.problem) {
+        sentences.extend(step_sentence(results, &step)?);
     }
     Ok(sentences)
 }

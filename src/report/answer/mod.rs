@@ -7,9 +7,11 @@
 pub mod current_state;
 pub mod fitted_model;
 pub mod forecast;
-mod in_sample_check;
+pub mod in_sample_check;
 mod intervention;
+pub mod last_observation;
 pub mod ranking;
+mod trend;
 
 use anstyle::{AnsiColor, Style};
 use tractable_core::text;
@@ -33,6 +35,8 @@ pub struct Reliability {
     pub grade: Grade,
     /// One or more full sentences.
     pub text: String,
+    /// The sentences of `text` that were added as reasons for doubt.
+    doubts: Vec<String>,
 }
 
 impl Reliability {
@@ -43,13 +47,18 @@ impl Reliability {
         } else {
             Grade::Passed
         };
-        Self { grade, text }
+        Self {
+            grade,
+            text,
+            doubts: Vec::new(),
+        }
     }
 
     /// Returns the line for a computation that did not converge.
     pub fn failed(text: String) -> Self {
         Self {
             grade: Grade::Failed,
+            doubts: Vec::new(),
             text,
         }
     }
@@ -57,12 +66,23 @@ impl Reliability {
     /// Adds a sentence that counts the warnings, if there are any. They make a result doubtful.
     pub fn with_warnings(mut self, count: usize) -> Self {
         if count > 0 {
-            self.text += &format!(" Read the {}.", text::format_count(count, "warning"));
-            if self.grade == Grade::Passed {
-                self.grade = Grade::Doubtful;
-            }
+            let warnings = if count == 1 {
+                "warning".into()
+            } else {
+                format!("{count} warnings")
+            };
+            self.add_doubt(&format!("Read the {warnings}."));
         }
         self
+    }
+
+    /// Adds a sentence that gives a reason for doubt, and lowers a passing grade.
+    pub fn add_doubt(&mut self, sentence: &str) {
+        self.text += &format!(" {sentence}");
+        self.doubts.push(sentence.into());
+        if self.grade == Grade::Passed {
+            self.grade = Grade::Doubtful;
+        }
     }
 
     /// Returns the line for the terminal, in green, yellow or red.
@@ -120,23 +140,31 @@ impl Answer {
             self.sentences
                 .push(if index == 0 { continuation } else { text });
         }
-        if best.reliability.grade == Grade::Doubtful && self.reliability.grade != Grade::Failed {
-            self.reliability.grade = Grade::Doubtful;
-            self.reliability.text +=
-                &format!(" The page of `{name}` raises a doubt about that model.");
+        if !best.reliability.doubts.is_empty() {
+            let doubts = best.reliability.doubts.join(" ");
+            self.reliability
+                .add_doubt(&format!("The page of `{name}` adds: {doubts}"));
+        }
+        self.picture.html += &best.picture.html;
+    }
+
+    /// Orders the rendered result and line on reliability. A failure to converge comes first.
+    fn in_reading_order(&self, result: String, reliability: String) -> [String; 2] {
+        if self.reliability.grade == Grade::Failed {
+            [reliability, result]
+        } else {
+            [result, reliability]
         }
     }
 
-    /// Returns the answer for the terminal. A failure to converge comes before the result.
+    /// Returns the answer for the terminal.
     pub fn to_text(&self) -> String {
-        let mut parts = [
-            format_sentences(&self.sentences),
-            self.reliability.to_text(),
-        ];
-        if self.reliability.grade == Grade::Failed {
-            parts.reverse();
-        }
-        let mut text = parts.concat();
+        let mut text = self
+            .in_reading_order(
+                format_sentences(&self.sentences),
+                self.reliability.to_text(),
+            )
+            .concat();
         if !self.picture.text.is_empty() {
             text += &format!("\n{}", self.picture.text);
         }
@@ -156,17 +184,16 @@ impl Answer {
         format!("<div id=picture>{}</div>\n", self.picture.html)
     }
 
-    /// Returns the answer for a page. A failure to converge comes before the result.
+    /// Returns the answer for a page.
     pub fn to_html(&self) -> String {
-        let mut parts = [self.sentences_html(), self.reliability.to_html()];
-        if self.reliability.grade == Grade::Failed {
-            parts.reverse();
-        }
-        parts.concat() + &self.picture_html()
+        self.in_reading_order(self.sentences_html(), self.reliability.to_html())
+            .concat()
+            + &self.picture_html()
     }
 
     /// Returns the sentences and the line on reliability as one text, for JSON output.
     pub fn to_plain_text(&self) -> String {
-        format!("{} {}", self.sentences.join(" "), self.reliability.text)
+        self.in_reading_order(self.sentences.join(" "), self.reliability.text.clone())
+            .join(" ")
     }
 }

@@ -19,19 +19,31 @@ const MAX_NAMED_FAULTS: usize = 2;
 /// The number of parts into which the terminal's picture divides the forecasts.
 const SPARKLINE_PARTS: usize = 50;
 
-/// Returns the sentence on the value at risk of `model`, at the smallest tail probability and the
-/// shortest horizon. Beyond one step it is about the sum, which is what a holder would lose.
-fn risk_sentence(model: &str, tests: &[RiskTestView]) -> Result<Option<String>> {
+/// Returns a sentence on the value at risk of `model` at the shortest horizon, and another for the
+/// longest. Both are at the smallest tail probability. Beyond one step they are about the sum, which is
+/// what a holder would lose.
+fn risk_sentences(model: &str, tests: &[RiskTestView]) -> Result<Vec<String>> {
+    let mut quoted: Vec<&RiskTestView> = Vec::new();
     for test in tests {
-        if test.covers_whole_horizon()? {
-            let measure = test.measure_name("value at risk")?;
-            return Ok(Some(sentence(&format!(
-                "under `{model}`, the {measure} had {}",
-                test.describe_breaches()?
-            ))));
+        if test.covers_whole_horizon()? && test.level()? == tests[0].level()? {
+            quoted.truncate(1);
+            quoted.push(test);
         }
     }
-    Ok(None)
+    let mut sentences = Vec::new();
+    for test in quoted {
+        let subject = if sentences.is_empty() {
+            format!("under `{model}`, the")
+        } else {
+            "its".into()
+        };
+        let measure = test.measure_name("value at risk")?;
+        sentences.push(sentence(&format!(
+            "{subject} {measure} had {}",
+            test.describe_breaches()?
+        )));
+    }
+    Ok(sentences)
 }
 
 /// Returns the sentence on the accuracy and the coverage of `model` at the shortest horizon.
@@ -73,6 +85,10 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
             "Not converged: some fits failed their checks, so these scores are in doubt. The warnings name them.".into(),
         ));
     }
+    let horizons = scores::horizons(&evaluation.tables.scores)?;
+    let Some(&last_horizon) = horizons.last() else {
+        return Ok(Reliability::new(true, "Nothing has been tested.".into()));
+    };
     let mut faults = evaluation.faults(model)?;
     let mut is_record_short = false;
     for test in evaluation.risk_tests(model)? {
@@ -94,16 +110,15 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
             "`{model}` fails no check, but the record is too short for some tests of its value at risk"
         )
     } else {
-        let horizons = scores::horizons(&evaluation.tables.scores)?;
-        let ahead = |horizon: i32| evaluation.unit.ahead(horizon as usize);
-        match horizons[..] {
-            [only] => format!("`{model}` passes every check {}", ahead(only)),
-            [.., last] => format!(
-                "`{model}` passes every check at every tested horizon, up to {}",
-                ahead(last)
-            ),
-            [] => "No forecast could be checked".into(),
-        }
+        let scope = if horizons.len() > 1 {
+            "at every tested horizon, up to "
+        } else {
+            ""
+        };
+        format!(
+            "`{model}` passes the checks of calibration {scope}{}",
+            evaluation.unit.ahead(last_horizon as usize)
+        )
     };
     let reliability = Reliability::new(
         !faults.is_empty() || is_record_short,
@@ -155,9 +170,13 @@ pub fn answer(evaluation: &Evaluation) -> Result<Answer> {
     let ranking = evaluation.first_ranking()?;
     let best_model = ranking.best_model()?;
     let mut sentences = scores::ranking_sentences(&evaluation.tables.scores, evaluation.unit)?;
-    match risk_sentence(&best_model, &evaluation.risk_tests(&best_model)?)? {
-        Some(sentence) => sentences.push(sentence),
-        None => sentences.extend(coverage_sentence(evaluation, &best_model)?),
+    let on_risk = risk_sentences(&best_model, &evaluation.risk_tests(&best_model)?)?;
+    if on_risk.is_empty() {
+        sentences.extend(coverage_sentence(evaluation, &best_model)?);
+    }
+    sentences.extend(on_risk);
+    if sentences.is_empty() {
+        sentences.push("No forecast could be scored, because no outcome was observed. Choose an earlier `backtest.start`.".into());
     }
     let mut picture = ranking.chart()?;
     if picture.text.is_empty() {

@@ -83,7 +83,7 @@ impl<'a> Evaluation<'a> {
         let mut tests = Vec::new();
         if self.info.shows_risk {
             for test in RiskTestView::all(&self.tables.risk_tests, self.unit)? {
-                if test.unprefixed_text("model")? == model {
+                if test.unprefixed_text("model")? == model && test.has_outcomes()? {
                     tests.push(test);
                 }
             }
@@ -149,6 +149,9 @@ impl<'a> Evaluation<'a> {
                     faults.push(format!("the {value_at_risk} has too few breaches"))
                 }
                 BreachCount::TooShortToTell | BreachCount::WithinChance => {}
+            }
+            if test.zone()? == "red" {
+                faults.push(format!("the {value_at_risk} is in the Basel red zone"));
             }
             if test.rejects("independence_p")? {
                 faults.push(format!("the breaches of the {value_at_risk} cluster"));

@@ -105,6 +105,24 @@ impl<'a> RiskTestView<'a> {
         Ok(!self.column_prefix.is_empty() || self.horizon()? == 1)
     }
 
+    /// Returns whether any of the forecasts had an outcome to test.
+    pub fn has_outcomes(&self) -> Result<bool> {
+        Ok(self
+            .table
+            .integers(&format!("{}forecasts", self.column_prefix))?[self.row]
+            > 0)
+    }
+
+    /// Returns the Basel zone, which is defined only one step ahead and is otherwise empty.
+    pub fn zone(&self) -> Result<String> {
+        // Release 0.3 also stored a zone beyond one step, where it has no meaning.
+        if self.horizon()? == 1 {
+            self.text("zone")
+        } else {
+            Ok(String::new())
+        }
+    }
+
     pub fn breaches(&self) -> Result<i32> {
         Ok(self
             .table
@@ -174,12 +192,22 @@ impl<'a> RiskTestView<'a> {
         let p_value = format_p_value_in_brackets(self.float("kupiec_p")?);
         let conclusion = match self.breach_count()? {
             BreachCount::TooMany => format!("which is too many {p_value}"),
-            BreachCount::NotableExcess => format!(
-                "which is {:.1} times as many: a warning, though the test cannot rule out chance {p_value}",
-                f64::from(breaches) / expected
-            ),
+            BreachCount::NotableExcess => {
+                // Beyond one step the p-value is a Bonferroni bound, which says little when it is large.
+                let caveat = match self.horizon()? {
+                    1 => format!("the test cannot rule out chance {p_value}"),
+                    _ => "the forecasts overlap too much for the test to confirm it".into(),
+                };
+                format!(
+                    "which is {:.1} times as many: a warning, though {caveat}",
+                    f64::from(breaches) / expected
+                )
+            }
             BreachCount::TooFew => format!("which is too few {p_value}"),
-            BreachCount::TooShortToTell => "on too short a record to tell".into(),
+            BreachCount::TooShortToTell => format!(
+                "on too short a record to pass the test, which takes {:.0} forecasts",
+                MIN_EXPECTED_BREACHES * self.horizon()? as f64 / self.level()?
+            ),
             BreachCount::WithinChance => format!("which is within chance {p_value}"),
         };
         Ok(format!(
@@ -207,6 +235,10 @@ impl<'a> RiskTestView<'a> {
                     format_p_value_in_brackets(self.float(name)?)
                 );
             }
+        }
+        let zone = self.zone()?;
+        if zone == "yellow" || zone == "red" {
+            line += &format!(". The last 250 forecasts are in the Basel {zone} zone");
         }
         Ok(line)
     }
@@ -241,12 +273,7 @@ pub fn risk_test_table(table: &DataFrame, unit: PeriodUnit) -> Result<TextTable>
         for name in ["kupiec_p", "independence_p", "conditional_p", "shortfall_p"] {
             cells.push(format_p_value(test.float(name)?));
         }
-        // Release 0.3 also stored a zone beyond one step, where it has no meaning.
-        cells.push(if test.unprefixed_text("horizon")? == "1" {
-            test.text("zone")?
-        } else {
-            String::new()
-        });
+        cells.push(test.zone()?);
         text_table.push_row(cells);
     }
     Ok(text_table)
@@ -260,7 +287,8 @@ mod tests {
     fn verdicts(horizon: usize, breaches: usize, expected: f64, kupiec_p: f64) -> Vec<String> {
         let mut table = DataFrame::default()
             .with_integers("horizon", [horizon])
-            .with_floats("level", [0.01]);
+            .with_floats("level", [0.01])
+            .with_texts("zone", ["green"]);
         for prefix in ["", "cumulative_"] {
             table = table
                 .with_integers(&format!("{prefix}breaches"), [breaches])

@@ -121,7 +121,9 @@ pub fn verdict(
 ) -> Result<String> {
     let ranks = scores.integers("rank")?;
     let rank = ranks[row] as usize;
-    let standing = if rank > 1 {
+    let standing = if scores.integers("forecasts")?[row] == 0 {
+        "no forecast could be scored, because no outcome was observed".into()
+    } else if rank > 1 {
         // The best model of this series and horizon is `rank − 1` rows above.
         format!(
             "behind `{}` {}",
@@ -152,9 +154,13 @@ pub fn verdict(
     Ok(verdict)
 }
 
-/// Returns the horizons of a table of scores, in increasing order.
+/// Returns the horizons at which a table of scores has any scored forecast, in increasing order.
 pub fn horizons(scores: &DataFrame) -> Result<Vec<i32>> {
-    let mut horizons = scores.integers("horizon")?.to_vec();
+    let counts = scores.integers("forecasts")?;
+    let mut horizons = scores
+        .filter_rows(|row| counts[row] > 0)
+        .integers("horizon")?
+        .to_vec();
     horizons.sort_unstable();
     horizons.dedup();
     Ok(horizons)
@@ -166,6 +172,9 @@ pub struct HorizonRanking {
     rows: DataFrame,
     /// The horizon in words, such as "10 days ahead".
     ahead: String,
+    /// The words that open a sentence on the horizon. Beyond one step they make plain that the score is
+    /// that of a single period, and not of a sum.
+    target: String,
     is_joint: bool,
 }
 
@@ -181,6 +190,14 @@ impl HorizonRanking {
             rows: scores
                 .filter_rows(|row| horizons[row] == horizon && is_joint_row(row) == is_joint),
             ahead: unit.ahead(horizon as usize),
+            target: match horizon {
+                1 => unit.ahead(1),
+                _ => format!(
+                    "for the {} that is {}",
+                    unit.noun(),
+                    unit.ahead(horizon as usize)
+                ),
+            },
             is_joint,
         })
     }
@@ -229,7 +246,7 @@ impl HorizonRanking {
             let counts = count_first_places(&self.rows, |row| ranks[row] == 1)?;
             describe_first_places(&counts, "the best log score")
         };
-        Ok(Some(sentence(&format!("{}, {finding}", self.ahead))))
+        Ok(Some(sentence(&format!("{}, {finding}", self.target))))
     }
 
     /// Draws each model's distance from the best or, for several series, its number of first places.

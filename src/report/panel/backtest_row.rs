@@ -7,7 +7,7 @@ use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::format_decimals;
 
-use super::{Figure, PLOT_PERIODS, PanelTable, SeriesFindings};
+use super::{PLOT_PERIODS, PanelTable, SeriesFindings, Statistic};
 use crate::report::answer::Answer;
 use crate::report::backtest::evaluation::{Evaluation, first_sequence};
 use crate::report::backtest::scores;
@@ -23,15 +23,13 @@ pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
     let outcomes = first_sequence(&evaluation.tables.forecasts, &model)?;
     let faults = evaluation.faults(&model)?;
     let mut findings = SeriesFindings {
-        note: match faults.len() {
-            0 => None,
-            1 => Some("fails 1 check".into()),
-            count => Some(format!("fails {count} checks")),
-        },
-        typicality: 1.0,
+        fails_check: !faults.is_empty(),
+        notes: faults,
+        smallest_p_value: 1.0,
         plot_heading: "recent values".into(),
         plot: sparkline::last_values(outcomes.floats("observed")?, PLOT_PERIODS).to_vec(),
-        figures: vec![Figure::text("best model", model.clone())],
+        statistics: vec![Statistic::text("best model", model.clone())],
+        ..SeriesFindings::default()
     };
     let scores = evaluation.series_scores(&model)?;
     let horizons = scores.integers("horizon")?;
@@ -42,33 +40,31 @@ pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
                 .floats("coverage")?,
         );
         let heading = format!("coverage, {}", evaluation.unit.ahead(horizon as usize));
-        findings.figures.push(Figure::number(
+        findings.statistics.push(Statistic::number(
             heading,
             format!("{:.1}%", 100.0 * coverage),
             coverage,
         ));
-        findings.typicality = coverage;
     }
     for test in evaluation.risk_tests(&model)? {
         if test.covers_whole_horizon()? {
             let breaches = test.breaches()?;
             let expected = test.float("expected")?;
             let kupiec_p = test.float("kupiec_p")?;
-            findings.figures.extend([
-                Figure::number(
+            findings.statistics.extend([
+                Statistic::number(
                     format!("breaches, {}", test.measure_name("VaR")?),
                     breaches.to_string(),
                     f64::from(breaches),
                 ),
-                Figure::number("expected", format_decimals(expected, 1), expected),
-                Figure::number("p-value", format_p_value(kupiec_p), kupiec_p),
+                Statistic::number("expected", format_decimals(expected, 1), expected),
+                Statistic::number("p-value", format_p_value(kupiec_p), kupiec_p),
+                Statistic::text("Basel zone", test.zone()?),
             ]);
-            findings.typicality = kupiec_p.min(1.0);
+            findings.smallest_p_value = kupiec_p.min(1.0);
             break;
         }
     }
-    // A series that fails more checks comes before one that fails fewer.
-    findings.typicality = (1.0 + findings.typicality) / 2.0 / 2f64.powi(faults.len() as i32);
     Ok(findings)
 }
 

@@ -7,7 +7,9 @@
 pub mod backtest_row;
 pub mod run_row;
 
-use tractable_core::text;
+use std::collections::HashSet;
+
+use tractable_core::{stats, text};
 
 use super::answer::{Answer, Reliability};
 use super::html::{self, escape};
@@ -27,6 +29,12 @@ const TERMINAL_PLOT_PERIODS: usize = 16;
 /// The largest number of series that a sentence names.
 const MAX_NAMED_SERIES: usize = 3;
 
+/// The largest total length of several notes that a row shows in full. Beyond it the first is shown.
+const MAX_NOTES_LENGTH: usize = 50;
+/// The share of the series whose model may fail a check before the panel's results are in doubt. About
+/// this share fail by chance.
+const MAX_SHARE_FAILING: f64 = 0.05;
+
 /// The state of the results of one series, in the order in which the table lists them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SeriesStatus {
@@ -36,15 +44,15 @@ pub enum SeriesStatus {
 }
 
 /// One number or short text in the row of a series.
-pub struct Figure {
-    /// The heading of the figure's column.
+pub struct Statistic {
+    /// The heading of the statistic's column.
     pub heading: String,
     pub text: String,
     /// The number by which the column is sorted. It is `None` for a column of text.
     pub value: Option<f64>,
 }
 
-impl Figure {
+impl Statistic {
     fn number(heading: impl Into<String>, text: String, value: f64) -> Self {
         Self {
             heading: heading.into(),
@@ -62,18 +70,31 @@ impl Figure {
     }
 }
 
+/// The time of the last observation of a series.
+pub struct LastObserved {
+    /// The time in days since 1970, or the number in a numeric time column.
+    pub days: f64,
+    pub name: String,
+}
+
 /// What the results of one series show.
 #[derive(Default)]
 pub struct SeriesFindings {
-    /// The reason why the series stands out, if it does.
-    pub note: Option<String>,
-    /// A number from zero to one that is smaller the more the series stands out.
-    pub typicality: f64,
+    /// The reasons why the series stands out. A series with more of them is listed earlier.
+    pub notes: Vec<String>,
+    /// The smallest p-value of the series' checks, by which series with equally many notes are sorted.
+    pub smallest_p_value: f64,
+    /// Whether the model fails a check on this series, which puts the panel's results in doubt.
+    pub fails_check: bool,
+    /// Whether the series is one whose value at risk is shown.
+    pub shows_risk: bool,
+    /// The time of the last observation, if the data have times.
+    pub last_observed: Option<LastObserved>,
     /// The heading of the column of plots.
     pub plot_heading: String,
     /// The recent values to plot, of which there are at most `PLOT_PERIODS`.
     pub plot: Vec<f64>,
-    pub figures: Vec<Figure>,
+    pub statistics: Vec<Statistic>,
 }
 
 /// One series of a panel.
@@ -88,19 +109,29 @@ pub struct PanelRow {
 }
 
 impl PanelRow {
-    fn note(&self) -> Option<&str> {
-        match (self.status, &self.findings) {
-            (SeriesStatus::Failed, _) => Some("failed"),
-            (SeriesStatus::NotConverged, _) => Some("not converged"),
-            (SeriesStatus::Converged, None) => Some("its folder cannot be read"),
-            (SeriesStatus::Converged, Some(findings)) => findings.note.as_deref(),
+    fn notes(&self) -> &[String] {
+        self.findings
+            .as_ref()
+            .map_or(&[], |findings| &findings.notes)
+    }
+
+    /// Returns the text of the column of notes.
+    fn note(&self) -> String {
+        match (self.status, self.notes()) {
+            (SeriesStatus::Failed, _) => "failed; see the warning".into(),
+            (SeriesStatus::NotConverged, _) => "not converged".into(),
+            _ if self.findings.is_none() => "its folder cannot be read".into(),
+            (_, notes) if notes.len() < 2 || notes.concat().len() <= MAX_NOTES_LENGTH => {
+                notes.join("; ")
+            }
+            (_, notes) => format!("{}; and {} more", notes[0], notes.len() - 1),
         }
     }
 
-    fn typicality(&self) -> f64 {
+    fn smallest_p_value(&self) -> f64 {
         self.findings
             .as_ref()
-            .map_or(1.0, |findings| findings.typicality)
+            .map_or(1.0, |findings| findings.smallest_p_value)
     }
 
     fn plot(&self) -> &[f64] {
@@ -109,48 +140,64 @@ impl PanelRow {
             .map_or(&[], |findings| &findings.plot)
     }
 
-    fn figure(&self, heading: &str) -> Option<&Figure> {
-        let figures = &self.findings.as_ref()?.figures;
-        figures.iter().find(|figure| figure.heading == heading)
+    fn statistic(&self, heading: &str) -> Option<&Statistic> {
+        let statistics = &self.findings.as_ref()?.statistics;
+        statistics
+            .iter()
+            .find(|statistic| statistic.heading == heading)
+    }
+}
+
+/// Adds a note to each series whose data end before those of most series.
+fn note_series_that_end_early(rows: &mut [PanelRow]) {
+    let all_findings = rows.iter().filter_map(|row| row.findings.as_ref());
+    let ends: Vec<f64> = all_findings
+        .filter_map(|findings| Some(findings.last_observed.as_ref()?.days))
+        .collect();
+    let usual_end = stats::median(&ends);
+    for findings in rows.iter_mut().filter_map(|row| row.findings.as_mut()) {
+        if let Some(last) = findings
+            .last_observed
+            .as_ref()
+            .filter(|last| last.days < usual_end)
+        {
+            findings.notes.push(format!("no data after {}", last.name));
+        }
     }
 }
 
 /// The rows of a panel, with those that need attention first.
 pub struct PanelTable {
     rows: Vec<PanelRow>,
-    /// The headings of the figures that any row has, in the order in which they first appear.
-    figure_headings: Vec<String>,
-    /// The headings of the columns before the figures: the name, the plot and the note.
+    /// The headings of the statistics that any row has, in the order in which they first appear.
+    statistic_headings: Vec<String>,
+    /// The headings of the columns before the statistics: the name, the plot and the note.
     leading_headings: [String; 3],
 }
 
 impl PanelTable {
     pub fn new(mut rows: Vec<PanelRow>) -> Self {
-        let mut figure_headings = Vec::new();
+        let mut statistic_headings = Vec::new();
         let mut plot_heading = String::new();
         for findings in rows.iter().filter_map(|row| row.findings.as_ref()) {
             plot_heading.clone_from(&findings.plot_heading);
-            for figure in &findings.figures {
-                if !figure_headings.contains(&figure.heading) {
-                    figure_headings.push(figure.heading.clone());
+            for statistic in &findings.statistics {
+                if !statistic_headings.contains(&statistic.heading) {
+                    statistic_headings.push(statistic.heading.clone());
                 }
             }
         }
-        let stands_out = |row: &PanelRow| {
-            row.findings
-                .as_ref()
-                .is_some_and(|findings| findings.note.is_some())
-        };
+        note_series_that_end_early(&mut rows);
         rows.sort_by(|a, b| {
             let by_status = a
                 .status
                 .cmp(&b.status)
-                .then(stands_out(b).cmp(&stands_out(a)));
-            by_status.then(a.typicality().total_cmp(&b.typicality()))
+                .then(b.notes().len().cmp(&a.notes().len()));
+            by_status.then(a.smallest_p_value().total_cmp(&b.smallest_p_value()))
         });
         Self {
             rows,
-            figure_headings,
+            statistic_headings,
             leading_headings: ["series".into(), plot_heading, "note".into()],
         }
     }
@@ -165,16 +212,13 @@ impl PanelTable {
     /// `a` and `b`". `singular` and `plural` are the two forms of the predicate.
     fn describe_noted(&self, singular: &str, plural: &str) -> String {
         let total = self.assessed_rows().count();
-        let noted = self.assessed_rows().filter(|row| row.note().is_some());
+        let noted = self.assessed_rows().filter(|row| !row.notes().is_empty());
         let mut names: Vec<String> = noted
             .map(|row| format!("`{}`", text::excerpt(&row.name)))
             .collect();
         let count = names.len();
-        if total == 0 {
-            return "no series has converged results to assess".into();
-        }
         if count == 0 {
-            return format!("none of the {total} series {singular}");
+            return format!("no series {singular}");
         }
         if count > MAX_NAMED_SERIES {
             names.truncate(MAX_NAMED_SERIES);
@@ -191,26 +235,43 @@ impl PanelTable {
     fn reliability(&self) -> Reliability {
         let count = |status| self.rows.iter().filter(|row| row.status == status).count();
         let converged = count(SeriesStatus::Converged);
-        let mut text = format!("Converged: {converged} of {} series.", self.rows.len());
+        let text = format!("Converged: {converged} of {} series.", self.rows.len());
+        let mut reliability = Reliability::new(false, text);
         if converged < self.rows.len() {
-            text += &format!(
-                " {} failed and {} did not converge; they come first in the table.",
-                count(SeriesStatus::Failed),
-                count(SeriesStatus::NotConverged)
-            );
+            reliability.add_doubt("The others come first in the table.");
         }
-        let with_warnings = self.rows.iter().filter(|row| row.has_warnings).count();
-        if with_warnings > 0 {
-            text += &format!(" Read the warnings about {with_warnings} of the series.");
+        let assessed = self.assessed_rows().filter_map(|row| row.findings.as_ref());
+        let failing = assessed.filter(|findings| findings.fails_check).count();
+        if failing as f64 > MAX_SHARE_FAILING * converged as f64 {
+            reliability.add_doubt(&format!(
+                "The model fails a check on {failing} of them, as their own pages explain."
+            ));
+        }
+        if self.rows.iter().any(|row| row.has_warnings) {
+            reliability.add_doubt("Some series have warnings.");
         }
         if converged == 0 {
-            return Reliability::failed(text);
+            return Reliability::failed(reliability.text);
         }
-        Reliability::new(converged < self.rows.len() || with_warnings > 0, text)
+        reliability
+    }
+
+    /// Returns the names of the series whose value at risk is shown.
+    pub fn series_with_risk(&self) -> HashSet<String> {
+        let shows_risk = |row: &&PanelRow| {
+            row.findings
+                .as_ref()
+                .is_some_and(|findings| findings.shows_risk)
+        };
+        self.rows
+            .iter()
+            .filter(shows_risk)
+            .map(|row| row.name.clone())
+            .collect()
     }
 
     fn headings(&self) -> Vec<String> {
-        [&self.leading_headings[..], &self.figure_headings].concat()
+        [&self.leading_headings[..], &self.statistic_headings].concat()
     }
 
     /// Returns the first rows for the terminal.
@@ -219,15 +280,11 @@ impl PanelTable {
         for row in self.rows.iter().take(TERMINAL_ROWS) {
             let plot =
                 sparkline::to_characters(sparkline::last_values(row.plot(), TERMINAL_PLOT_PERIODS));
-            let mut cells = vec![
-                row.name.clone(),
-                plot.into_iter().collect(),
-                row.note().unwrap_or_default().into(),
-            ];
-            for heading in &self.figure_headings {
+            let mut cells = vec![row.name.clone(), plot.into_iter().collect(), row.note()];
+            for heading in &self.statistic_headings {
                 cells.push(
-                    row.figure(heading)
-                        .map(|figure| figure.text.clone())
+                    row.statistic(heading)
+                        .map(|statistic| statistic.text.clone())
                         .unwrap_or_default(),
                 );
             }
@@ -262,13 +319,13 @@ impl PanelTable {
                 key: by_position.clone(),
             },
             Cell {
-                html: html::with_code(row.note().unwrap_or_default()),
+                html: html::with_code(&row.note()),
                 key: by_position,
             },
         ];
-        for heading in &self.figure_headings {
-            cells.push(match row.figure(heading) {
-                Some(Figure { text, value, .. }) => Cell {
+        for heading in &self.statistic_headings {
+            cells.push(match row.statistic(heading) {
+                Some(Statistic { text, value, .. }) => Cell {
                     html: escape(text),
                     key: value.map_or_else(|| SortKey::Text(text.clone()), SortKey::Number),
                 },
@@ -283,7 +340,10 @@ impl PanelTable {
 
     /// Returns the answer with these `sentences`. Its picture is the table, above an `explanation` of
     /// its order and its columns.
-    fn answer(&self, sentences: Vec<String>, explanation: &str) -> Answer {
+    fn answer(&self, mut sentences: Vec<String>, explanation: &str) -> Answer {
+        if self.assessed_rows().next().is_none() {
+            sentences = vec!["No series has converged results.".into()];
+        }
         let shown = 0..self.rows.len().min(MAX_PAGE_ROWS);
         let cells: Vec<Vec<Cell>> = shown.map(|position| self.html_cells(position)).collect();
         let html = [

@@ -1,74 +1,73 @@
 //! The row of one fitted series in a panel's table, and the answer of a panel of runs.
 //!
 //! A series is unusual if its last observation is far from its one-step forecast, or if its volatility
-//! or its expected count is near the top of its own history.
+//! or its expected count is at an extreme of its own history.
 
 use tractable_core::error::Result;
 use tractable_core::stats;
-use tractable_core::text::{format_decimals, format_percent};
-use tractable_engine::models::Residual;
+use tractable_core::text::{self, format_decimals, format_percent};
 
-use super::{Figure, PLOT_PERIODS, PanelTable, SeriesFindings};
-use crate::report::answer::Answer;
+use super::{LastObserved, PLOT_PERIODS, PanelTable, SeriesFindings, Statistic};
 use crate::report::answer::current_state::{CurrentState, Measure};
+use crate::report::answer::last_observation::LastObservation;
+use crate::report::answer::{Answer, Grade, in_sample_check};
 use crate::report::fit_results::FitResults;
 use crate::report::prose::sentence;
+use crate::report::series_description::SENTENCE_DIGITS;
 use crate::report::sparkline;
 
-/// The tail probability below which a last observation, or the present volatility or expected count,
-/// is unusual.
+/// The p-value below which a last observation, or the present volatility or expected count, is unusual.
 const UNUSUAL_PROBABILITY: f64 = 0.05;
+/// The share of its own history below which an expected count is unusually low. It is stricter than
+/// the limit for a high one, because it is meant to catch a feed that has stopped.
+const LOW_COUNT_SHARE: f64 = 0.01;
 
-/// Adds a way in which a series may stand out, whose probability by chance is `tail_probability`.
-fn add_check(findings: &mut SeriesFindings, tail_probability: f64, note: String) {
-    findings.typicality = findings.typicality.min(tail_probability);
-    if tail_probability < UNUSUAL_PROBABILITY {
-        findings.note = Some(match findings.note.take() {
-            Some(earlier) => format!("{earlier}, {note}"),
-            None => note,
-        });
+/// Records a check of a series, with the `note` that it gets if the check's `p_value` is small.
+fn add_check(findings: &mut SeriesFindings, p_value: f64, note: String) {
+    findings.smallest_p_value = findings.smallest_p_value.min(p_value);
+    if p_value < UNUSUAL_PROBABILITY {
+        findings.notes.push(note);
     }
 }
 
-/// Adds the last observation and its quantile residual. Of several columns of y, it takes the one
-/// whose last observation was the least expected.
-fn add_last_observation(findings: &mut SeriesFindings, results: &FitResults) -> Result<()> {
+/// Adds the last observation, to this many significant `digits`, and its z-score. Of several columns of
+/// y, it takes the one whose last observation was the least expected.
+fn add_last_observation(
+    findings: &mut SeriesFindings,
+    results: &FitResults,
+    digits: i32,
+) -> Result<()> {
     let data = &results.data;
-    let series_count = data.series.len();
-    let pits = results.residuals.floats("pit")?;
-    let Some(last_row) = pits.iter().rposition(|pit| !pit.is_nan()) else {
+    let Some(last) = LastObservation::find(results)? else {
         return Ok(());
     };
-    let period = last_row / series_count;
-    let last_pits = &pits[period * series_count..][..series_count];
-    let distances: Vec<f64> = last_pits
-        .iter()
-        .map(|pit| (pit - 0.5).abs().max(0.0))
-        .collect();
-    let series = stats::argmax(&distances);
-    let value = data.observations(series)[period];
-    let shown_value = if data.problem.model.is_count() {
-        format_decimals(value, 0)
-    } else {
-        data.series[series].format(value)
-    };
-    let residual = Residual::quantile_residual(last_pits[series]);
-    findings.figures.extend([
-        Figure::text("last period", data.period_name(period)),
-        Figure::number("last value", shown_value, value),
-        Figure::number("z-score", format_decimals(residual, 1), residual),
+    let name = data.period_name(last.period);
+    findings.statistics.extend([
+        Statistic::number(
+            "last value",
+            last.format_value(results, digits),
+            last.value(results),
+        ),
+        Statistic::number(
+            "z-score",
+            format_decimals(last.z_score(), 1),
+            last.z_score(),
+        ),
+        Statistic::text("last period", name.clone()),
     ]);
-    let direction = if residual > 0.0 { "high" } else { "low" };
-    let subject = if series_count > 1 {
-        format!("`{}`", data.series[series].name)
-    } else {
-        "value".into()
+    let times = data.problem.times();
+    findings.last_observed = times.map(|times| LastObserved {
+        days: times.days()[last.period],
+        name,
+    });
+    let direction = if last.is_high { "high" } else { "low" };
+    let subject = match &data.series[..] {
+        [_] => "value".into(),
+        several => format!("`{}`", several[last.series].name),
     };
-    // The factor `series_count` is a Bonferroni correction for choosing the most extreme column.
-    let tail_probability = (1.0 - 2.0 * distances[series]) * series_count as f64;
     add_check(
         findings,
-        tail_probability,
+        last.p_value(results),
         format!("last {subject} {direction}"),
     );
     Ok(())
@@ -76,96 +75,135 @@ fn add_last_observation(findings: &mut SeriesFindings, results: &FitResults) -> 
 
 /// Adds the present value of the main state and, unless it is a level, its percentile in its own
 /// history. A level is left out because one that trends is always at an extreme.
-fn add_current_state(findings: &mut SeriesFindings, results: &FitResults, current: &CurrentState) {
-    let now = current.now().centre;
-    findings.figures.push(Figure::number(
-        current.noun(),
-        results.data.series[0].format(now),
-        now,
-    ));
+fn add_current_state(findings: &mut SeriesFindings, current: &CurrentState) {
+    let now = current.now();
+    let shown = current.series.format_to(now.centre, now.digits());
+    findings
+        .statistics
+        .push(Statistic::number(current.noun(), shown, now.centre));
     if !current.varies() {
         return;
     }
     let history = current.comparable_history();
     findings.plot_heading = format!("recent {}", current.noun());
     findings.plot = sparkline::last_values(&history, PLOT_PERIODS).to_vec();
-    if current.state.measure != Measure::Level {
-        let history = stats::non_missing(&history);
-        let present = history.last().copied().unwrap_or(f64::NAN);
-        let below = history.iter().filter(|&&value| value < present).count();
-        let share_below = below as f64 / history.len() as f64;
-        let percentile = 100.0 * share_below;
-        findings.figures.push(Figure::number(
-            "percentile",
-            format_decimals(percentile.floor(), 0),
-            percentile,
-        ));
+    if current.state.measure == Measure::Level {
+        return;
+    }
+    let history = stats::non_missing(&history);
+    let present = history.last().copied().unwrap_or(f64::NAN);
+    let below = history.iter().filter(|&&value| value < present).count();
+    let share_below = below as f64 / history.len() as f64;
+    let percentile = 100.0 * share_below;
+    findings.statistics.push(Statistic::number(
+        "percentile",
+        format_decimals(percentile.floor(), 0),
+        percentile,
+    ));
+    add_check(
+        findings,
+        1.0 - share_below,
+        format!("{} high", current.noun()),
+    );
+    if current.state.measure == Measure::ExpectedCount && share_below < LOW_COUNT_SHARE {
         add_check(
             findings,
-            1.0 - share_below,
-            format!("{} high", current.noun()),
+            (below + 1) as f64 / history.len() as f64,
+            "expected count low".into(),
         );
     }
 }
 
-/// Adds the value at risk or the median forecast of the next period, if the run has a forecast.
-fn add_forecast(findings: &mut SeriesFindings, results: &FitResults) -> Result<()> {
+/// Adds the value at risk of the next period and of the sum over the whole horizon, or else the median
+/// forecast of the next period. It adds nothing if the run has no forecast.
+fn add_forecast(findings: &mut SeriesFindings, results: &FitResults, digits: i32) -> Result<()> {
     let data = &results.data;
     let Some(tables) = results.forecast.as_ref().filter(|_| data.series.len() == 1) else {
         return Ok(());
     };
+    let series = &data.series[0];
+    let next_period = format!("next {}", data.unit.noun());
     let levels = tables.risk_levels()?;
-    let (measure, value) = if data.shows_risk(levels) {
-        (
-            format!("{} VaR", format_percent(levels[0])),
-            tables.risk.floats("value_at_risk")?[0],
-        )
-    } else {
-        ("forecast".into(), tables.forecast.floats("median")?[0])
+    findings.shows_risk = data.shows_risk(levels);
+    if !findings.shows_risk {
+        let median = series.undo_logarithm(tables.forecast.floats("median")?[0]);
+        let is_count = data.problem.model.is_count();
+        let shown = if is_count {
+            format_decimals(median, 0)
+        } else {
+            series.without_logarithm().format_to(median, digits)
+        };
+        findings.statistics.push(Statistic::number(
+            format!("forecast, {next_period}"),
+            shown,
+            median,
+        ));
+        return Ok(());
+    }
+    let mut add_risk = |span: String, value: f64| {
+        let heading = format!("{} VaR, {span}", format_percent(levels[0]));
+        findings
+            .statistics
+            .push(Statistic::number(heading, series.format(value), value));
     };
-    let heading = format!("{measure}, next {}", data.unit.noun());
-    findings
-        .figures
-        .push(Figure::number(heading, data.series[0].format(value), value));
+    add_risk(next_period, tables.risk.floats("value_at_risk")?[0]);
+    let horizon = tables.forecast.len();
+    if horizon > 1 {
+        let summed =
+            tables.risk.floats("cumulative_value_at_risk")?[tables.risk.len() - levels.len()];
+        add_risk(format!("sum of {}", data.unit.count(horizon)), summed);
+    }
     Ok(())
 }
 
 /// Reduces the run of one series to its row.
 pub fn findings(results: &FitResults) -> Result<SeriesFindings> {
     let mut findings = SeriesFindings {
-        typicality: 1.0,
+        smallest_p_value: 1.0,
+        fails_check: in_sample_check::reliability(results, "")?.grade != Grade::Passed,
         plot_heading: "recent values".into(),
         plot: sparkline::last_values(results.data.observations(0), PLOT_PERIODS).to_vec(),
         ..SeriesFindings::default()
     };
+    let mut digits = SENTENCE_DIGITS;
     if let Some(current) = CurrentState::read(results)? {
-        add_current_state(&mut findings, results, &current);
+        add_current_state(&mut findings, &current);
+        if current.state.measure == Measure::Level {
+            digits = current.now().digits();
+        }
     }
-    add_forecast(&mut findings, results)?;
-    add_last_observation(&mut findings, results)?;
+    add_forecast(&mut findings, results, digits)?;
+    add_last_observation(&mut findings, results, digits)?;
     Ok(findings)
 }
 
 /// Returns the answer of a panel of runs.
 pub fn answer(table: &PanelTable) -> Answer {
-    let unusual = table.describe_noted("is unusual", "are unusual");
-    let mut explanation =
-        "The z-score measures the last value against its one-step forecast, and the series is \
-        unusual if that is beyond ±1.96."
-            .to_string();
-    let mut chance = "about 1 series in 20";
+    let mut sentences = vec![sentence(&format!(
+        "in the last period, {}",
+        table.describe_noted("is unusual", "are unusual")
+    ))];
+    if let Some(first) = table
+        .assessed_rows()
+        .next()
+        .filter(|row| !row.notes().is_empty())
+    {
+        sentences.push(format!(
+            "The most unusual is `{}`: {}.",
+            text::excerpt(&first.name),
+            first.notes().join(", and ")
+        ));
+    }
+    let mut explanation = "The z-score measures the last value against its one-step forecast, and is unusual beyond ±1.96.".to_string();
     if table
-        .figure_headings
+        .statistic_headings
         .iter()
         .any(|heading| heading == "percentile")
     {
-        explanation += " The percentile places the figure before it in the series' own history, and the series is \
-            also unusual if that is 95 or more.";
-        chance = "up to 1 series in 10";
+        explanation += " The percentile is the share of the series' own history that was lower than now, and is unusual \
+            from 95. Up to one series in ten is unusual by chance.";
+    } else {
+        explanation += " About one series in twenty is unusual by chance.";
     }
-    let sentences = vec![
-        sentence(&format!("in the last period, {unusual}")),
-        format!("By chance alone, {chance} would be."),
-    ];
     table.answer(sentences, &explanation)
 }

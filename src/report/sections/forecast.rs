@@ -8,7 +8,6 @@
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::format_percent;
-use tractable_engine::inference::Problem;
 
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline, one_or_gallery};
 use crate::report::forecast_tables;
@@ -47,9 +46,9 @@ fn path_quantiles(paths: &[f64], target_count: usize, probability: f64) -> Vec<f
 fn fan_charts(
     table: &DataFrame,
     inner_bands: &[[Vec<f64>; 2]],
-    problem: &Problem,
-    labels: &[String],
+    modelled_data: &ModelledData,
 ) -> Result<Vec<Chart>> {
+    let problem = modelled_data.problem;
     let data = &problem.data;
     let series_count = data.y.len();
     let horizon = table.len() / series_count;
@@ -73,26 +72,30 @@ fn fan_charts(
     let x = [&history.x[history.x.len() - 1..], &forecast_x].concat();
     let mut charts = Vec::new();
     for (series_index, observed) in data.y.iter().enumerate().take(MAX_FIGURES) {
+        // Quantiles carry over to the scale of the file, on which a series in logarithms is drawn.
+        let description = &modelled_data.series[series_index];
+        let label = description.without_logarithm().label();
+        let undo_logarithm = |&value: &f64| description.undo_logarithm(value);
+        let past: Vec<f64> = observed.values[history_rows.clone()]
+            .iter()
+            .map(undo_logarithm)
+            .collect();
         let from_last_observation = |column: &[f64]| -> Vec<f64> {
             observed
                 .values
                 .last()
                 .into_iter()
                 .chain(column.iter().skip(series_index).step_by(series_count))
-                .copied()
+                .map(undo_logarithm)
                 .collect()
         };
         let caption = if history.axis_kind == AxisKind::Integer {
-            format!("{}, by periods from the origin", labels[series_index])
+            format!("{label}, by periods from the origin")
         } else {
-            labels[series_index].clone()
+            label
         };
         let mut chart = Chart::new(caption, history.axis_kind)
-            .line(
-                &history.x,
-                &observed.values[history_rows.clone()],
-                DARK_GREY,
-            )
+            .line(&history.x, &past, DARK_GREY)
             .band(
                 &x,
                 &from_last_observation(table.floats("lower")?),
@@ -154,7 +157,7 @@ pub fn fan_figures(data: &ModelledData, tables: &ForecastTables, level: f64) -> 
             }
         }
     }
-    let charts = fan_charts(table, &inner_bands, data.problem, &data.labels())?;
+    let charts = fan_charts(table, &inner_bands, data)?;
     let explanation = format!(
         "The blue line is the median forecast, and the shading holds {} of the predictive distribution.",
         join_with_and(&band_labels)

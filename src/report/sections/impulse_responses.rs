@@ -8,25 +8,25 @@ use rayon::prelude::*;
 use serde_json::{Map, Value};
 use tractable_core::error::Result;
 use tractable_core::text::format_percent;
-use tractable_engine::inference::Problem;
 
 use crate::report::chart::{AxisKind, Chart, DARK_GREY, PALETTE, Timeline};
 use crate::report::html::{MAX_FIGURES, escape, gallery, section};
+use crate::report::modelled_data::ModelledData;
 use crate::store::DataFrame;
 
-/// Returns the chart of one series' response to one shock, with a colour for each date. The first
+/// Returns the chart of the response of the series called `label` to one shock, with a colour for each date. The first
 /// date's response is in the `horizon_count` rows from `first_row`, and each later date's is
 /// `rows_per_date` rows further on.
 fn response_chart(
     table: &DataFrame,
+    label: &str,
     first_row: usize,
     horizon_count: usize,
     rows_per_date: usize,
 ) -> Result<Chart> {
     let x = Timeline::consecutive(0, horizon_count).x;
     let caption = format!(
-        "{} after a shock to {}",
-        table.texts("series")?[first_row],
+        "{label} after a shock to {}",
         table.texts("shock")?[first_row]
     );
     let mut chart =
@@ -60,7 +60,7 @@ fn response_chart(
 pub fn render(
     table: &DataFrame,
     configuration: &Map<String, Value>,
-    problem: &Problem,
+    data: &ModelledData,
     level: f64,
 ) -> Result<String> {
     let horizon_count = table
@@ -70,15 +70,21 @@ pub fn render(
         .max()
         .unwrap_or(0) as usize
         + 1;
-    let series_count = problem.data.y.len();
+    let series_count = data.series.len();
     let periods = table.integers("t")?;
     let rows_per_date = periods.iter().take_while(|&&t| t == periods[0]).count();
     let shock_count = rows_per_date / (series_count * horizon_count);
     let render_shock = |shock: usize| -> Result<String> {
         let first_row = |series: usize| (shock * series_count + series) * horizon_count;
         let mut figures = Vec::new();
-        for series in 0..series_count.min(MAX_FIGURES) {
-            let chart = response_chart(table, first_row(series), horizon_count, rows_per_date)?;
+        for (series, label) in data.labels().iter().enumerate().take(MAX_FIGURES) {
+            let chart = response_chart(
+                table,
+                label,
+                first_row(series),
+                horizon_count,
+                rows_per_date,
+            )?;
             figures.push(chart.to_small_figure());
         }
         let name = escape(&table.texts("shock")?[first_row(0)]);

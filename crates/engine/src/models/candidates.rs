@@ -93,6 +93,7 @@ pub fn keeps_levels(kind: &Kind) -> bool {
         unchanged_fraction: 0.0,
         is_overdispersed: false,
         is_short: false,
+        is_trending: false,
         has_regressors: false,
     };
     (kind.recommend)(&prices).keeps_levels

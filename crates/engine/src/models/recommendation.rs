@@ -42,6 +42,8 @@ pub struct DataProfile {
     pub is_overdispersed: bool,
     /// Whether there are too few observations to estimate a time-varying variance.
     pub is_short: bool,
+    /// Whether the modelled values are a level that rises in most periods.
+    pub is_trending: bool,
     /// Whether the mean has regressors, from the file or from the calendar.
     pub has_regressors: bool,
 }

@@ -38,6 +38,40 @@ const COARSE_STEP: f64 = 0.6;
 /// The likelihood counts as having kinks if an entry of the standardised information matrix differs
 /// by this much between the fine step and the coarse one.
 const KINK_THRESHOLD: f64 = 0.5;
+/// The shrinking finite-difference steps, in standard errors, that tell a kink from a smooth likelihood
+/// that is far from quadratic, as it is in the logarithm of a parameter near zero.
+const SHRINKING_STEPS: [f64; 3] = [FINE_STEP, 0.03, 0.01];
+/// The largest relative difference between the information at two successive steps for which the finite
+/// differences count as having converged. Across a kink they grow as the step shrinks.
+const CONVERGED_DIFFERENCE: f64 = 0.05;
+/// The smallest eigenvalue of a converged information matrix that is trusted. Between two kinks the
+/// differences also converge, but to a curvature near zero.
+const MIN_CONVERGED_CURVATURE: f64 = 0.01;
+
+/// Returns the information matrix to which the finite differences converge as their step shrinks, or
+/// `None` if they do not converge. `information` gives the matrix at one step.
+fn converged_information(information: impl Fn(f64) -> DMatrix<f64>) -> Option<DMatrix<f64>> {
+    let mut previous = information(SHRINKING_STEPS[0]);
+    for &step in &SHRINKING_STEPS[1..] {
+        let current = information(step);
+        let whitening = current
+            .clone()
+            .cholesky()
+            .and_then(|factor| factor.l().try_inverse());
+        if let Some(whitening) = whitening {
+            let relative_difference = &whitening * (&previous - &current) * whitening.transpose();
+            if relative_difference
+                .iter()
+                .all(|entry| entry.abs() < CONVERGED_DIFFERENCE)
+                && current.symmetric_eigenvalues().min() > MIN_CONVERGED_CURVATURE
+            {
+                return Some(current);
+            }
+        }
+        previous = current;
+    }
+    None
+}
 
 /// The highest maximum of a likelihood that the search found.
 pub struct MaximumLikelihoodFit<'a> {
@@ -273,7 +307,11 @@ impl<'a> MaximumLikelihoodFit<'a> {
             .iter()
             .all(|difference| difference.abs() < KINK_THRESHOLD)
             || !is_finite(&coarse);
-        let information = if is_smooth { fine } else { coarse };
+        let information = if is_smooth {
+            fine
+        } else {
+            converged_information(|step| optimum.information(&objective, step)).unwrap_or(coarse)
+        };
         if !is_finite(&information) {
             return None;
         }

@@ -33,7 +33,7 @@ use tractable_core::error::{Evaluated, Result, refuse};
 use tractable_core::remark::Remark;
 
 use self::scale_mixture::MixingDistribution;
-use super::recommendation::Recommendation;
+use super::recommendation::{DataProfile, Recommendation};
 use super::{
     ForecastMethod, ForecastPeriods, Kind, Likelihood, Model, OptionsType, PredictiveDistribution,
     SimulatedData, State, StateRole,
@@ -71,11 +71,21 @@ pub static KIND: Kind = Kind {
     forecast_methods: &[ForecastMethod::Exact],
     data_dependent_options: &[],
     capabilities: Capabilities::REGRESSION,
-    recommend: |_| Recommendation {
-        keeps_levels: true,
-        ..Recommendation::default()
-    },
+    recommend,
 };
+
+/// Recommends that a series be modelled in levels, with a slope if it trends.
+fn recommend(profile: &DataProfile) -> Recommendation {
+    let mut recommendation = Recommendation::default();
+    if profile.is_trending {
+        recommendation =
+            Recommendation::option("trend", "slope", "the series rises in most periods");
+    }
+    Recommendation {
+        keeps_levels: true,
+        ..recommendation
+    }
+}
 
 /// One reported component of the linear state: the level, the slope, the season, a regression
 /// coefficient, or one state of a user's own F and G.

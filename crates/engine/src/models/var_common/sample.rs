@@ -276,7 +276,7 @@ impl VarSample {
     /// and then each missing value.
     pub(in crate::models) fn parameters(&self) -> Vec<Parameter> {
         let mut parameters = Vec::new();
-        for number in 1..=self.outliers.len() {
+        for (outlier, number) in self.outliers.iter().zip(1..) {
             let prior = Prior::lognormal_with_median(OUTLIER_SCALE_MEDIAN, OUTLIER_SCALE_LOG_SD);
             let range = Range::above(1.0).including_low();
             parameters.push(
@@ -286,7 +286,10 @@ impl VarSample {
                     prior,
                     &[OUTLIER_SCALE_MEDIAN],
                 )
-                .with_meaning("factor on the s.d. of the shocks in that period"),
+                .with_meaning(format!(
+                    "factor on the s.d. of the shocks in {}",
+                    outlier.time_text
+                )),
             );
         }
         for missing_value in &self.missing {
