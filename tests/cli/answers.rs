@@ -324,6 +324,11 @@ fn a_panel_of_counts_flags_a_stopped_series_and_not_a_likely_zero() {
                 u8::from(month % 10 == 3)
             ));
         }
+        rows.push(format!(
+            "silent,{},{}",
+            month_start(month),
+            if month < 48 { 30 } else { 0 }
+        ));
         if month < 50 {
             rows.push(format!("stopped,{},{}", month_start(month), 20 + month % 3));
         }
@@ -334,14 +339,13 @@ fn a_panel_of_counts_flags_a_stopped_series_and_not_a_likely_zero() {
         "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.9}\n[states]\ndraws = 20",
     );
     let answer = answer_of(&scratch, "run c.toml --out o");
-    assert!(
-        answer.contains("`stopped`: no data after 2004-02"),
-        "{answer}"
+    assert_contains_all(
+        &answer,
+        &["2 of the 32 series are unusual: `silent` and `stopped`"],
     );
-    assert!(
-        !scratch
-            .read_text("o/report.html")
-            .contains("last value low")
+    assert_contains_all(
+        &scratch.read_text("o/report.html"),
+        &["expected count low", "no data after 2004-02"],
     );
 }
 

@@ -441,7 +441,7 @@ fn file_paths_are_shown_normalised_and_no_table_row_is_all_dashes() {
     );
     assert_contains_all(
         &scratch.read_text("output/c/report.html"),
-        &["QQ plot of the scores", "prior × "],
+        &["normal QQ plot", "prior × "],
     );
 }
 

@@ -73,7 +73,7 @@ CASES = {
     ),
     "panel": PageCase([run("us-panel")], ["of the 4 series"], "What the parameters mean"),
     "panel-backtest": PageCase(
-        [run("us-panel", "--set", "backtest.start='2000Q1'", command="backtest")], ["of the 4 series"], "Scores"
+        [run("us-panel", "--set", "backtest.start='2000Q1'", command="backtest")], ["fail a check"], "Scores"
     ),
     "panel-list": PageCase([["run", "PANEL", "--out", "OUT"]], ["lowest DIC on 2 of 2 series"], "Ranking"),
 }

@@ -21,6 +21,9 @@ const UNUSUAL_PROBABILITY: f64 = 0.05;
 /// The share of its own history below which an expected count is unusually low. It is stricter than
 /// the limit for a high one, because it is meant to catch a feed that has stopped.
 const LOW_COUNT_SHARE: f64 = 0.01;
+/// The fraction of its median over time below which the whole interval of such a count must also lie. A
+/// rate that hardly moves is often at its lowest by chance.
+const LOW_COUNT_RATIO: f64 = 0.5;
 
 /// Records a check of a series, with the `note` that it gets if the check's `p_value` is small.
 fn add_check(findings: &mut SeriesFindings, p_value: f64, note: String) {
@@ -105,7 +108,12 @@ fn add_current_state(findings: &mut SeriesFindings, current: &CurrentState) {
         1.0 - share_below,
         format!("{} high", current.noun()),
     );
-    if current.state.measure == Measure::ExpectedCount && share_below < LOW_COUNT_SHARE {
+    let is_far_below_usual =
+        current.per_exposure(current.period).upper < LOW_COUNT_RATIO * stats::median(&history);
+    if current.state.measure == Measure::ExpectedCount
+        && share_below < LOW_COUNT_SHARE
+        && is_far_below_usual
+    {
         add_check(
             findings,
             (below + 1) as f64 / history.len() as f64,
