@@ -6,7 +6,9 @@
 use std::sync::{Arc, OnceLock};
 
 use tractable_core::error::{Error, Result};
+use tractable_core::stats;
 use tractable_engine::inference::Fit;
+use tractable_engine::inference::sampler::SamplingPlan;
 
 use super::forecast_computation::compute_forecast_tables;
 use crate::config::{Config, LazyScenarioFile, PlannedForecast};
@@ -16,8 +18,13 @@ use crate::store::tables::ForecastTables;
 /// The horizon for a model whose answer is its forecast, which is two years of quarters.
 const HORIZON: usize = 8;
 /// The number of parameter draws. Their Monte Carlo error is an eighth of the posterior standard
-/// deviation of a figure, which for a value at risk is about 1% of it.
+/// deviation of a figure.
 const DRAWS: usize = 64;
+/// The number of observations for each free parameter from which a one-step forecast is made at the
+/// posterior means, so that a long series is filtered only once. Ignoring the uncertainty of the
+/// parameters then lowers a 1% value at risk by about 1% of its size, which is also the Monte Carlo
+/// error of `DRAWS` draws.
+const MIN_OBSERVATIONS_PER_PARAMETER: usize = 150;
 /// The number of simulated paths, where a horizon has no closed form. With this many, each end of a
 /// 95% interval has a Monte Carlo error of 0.04 predictive standard deviations.
 const SIMULATIONS: usize = 4_000;
@@ -29,6 +36,23 @@ const KEPT_PATHS: usize = 1_000;
 #[derive(Clone, Default)]
 pub struct DefaultForecast(Arc<OnceLock<Option<ForecastTables>>>);
 
+/// Returns a fit whose only draw is the posterior mean of each parameter.
+fn at_posterior_means(fit: &Fit) -> Fit {
+    let means: Vec<f64> = fit
+        .draws
+        .columns
+        .iter()
+        .map(|draws| stats::mean(draws))
+        .collect();
+    let plan = SamplingPlan {
+        chains: 1,
+        draws: 1,
+        ..fit.plan
+    };
+    // A forecast does not use the log-likelihood.
+    Fit::point_mass(fit.problem.clone(), plan, &means, f64::NAN)
+}
+
 /// Computes the forecast, or returns `None` if the model's answer is its present count or level.
 fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
     let problem = &fit.problem;
@@ -38,10 +62,7 @@ fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
         Some(Measure::ExpectedCount | Measure::Level) => return Ok(None),
         None => HORIZON,
     };
-    // The filter of an observation-driven model is so quick that it can keep the usual number of draws.
-    if !problem.model.is_observation_driven() {
-        settings.options.draws = Some(DRAWS);
-    }
+    settings.options.draws = Some(DRAWS);
     settings.options.simulations = Some(SIMULATIONS);
     settings.options.paths = Some(if problem.kind.capabilities.multivariate {
         KEPT_PATHS
@@ -51,6 +72,10 @@ fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
     // There is neither a file of future regressors, nor any that a run has stored.
     let no_file = LazyScenarioFile::new(&config.request.options, &[]);
     let planned_forecast = PlannedForecast::new(&settings, problem, &no_file, None)?;
+    let is_long =
+        problem.observations >= MIN_OBSERVATIONS_PER_PARAMETER * problem.space.dimension();
+    let point_mass = (settings.options.horizon == 1 && is_long).then(|| at_posterior_means(fit));
+    let fit = point_mass.as_ref().unwrap_or(fit);
     let (tables, _) = compute_forecast_tables(&planned_forecast, fit, config.interval_level)?;
     Ok(Some(tables))
 }

@@ -72,7 +72,7 @@ pub(super) fn forecast_output(
     tables: &ForecastTables,
     level: f64,
 ) -> Result<Output> {
-    let sentences = answer::forecast::sentences(data, tables, level)?;
+    let sentences = answer::forecast::sentences(data, tables, level, false)?;
     let text = format_sentences(&sentences) + &forecast_tables::to_text(data, tables, level)?;
     let json = json!({
         "answer": sentences.join(" "),

@@ -63,15 +63,15 @@ fn a_volatility_model_gives_the_last_volatility_and_the_value_at_risk_in_percent
         0.005 * annualised,
     );
 
-    // No forecast was asked for, so none is stored. The quoted one agrees with a later forecast.
+    // No forecast was asked for, so none is stored. The quoted one has fewer draws than a full one.
     assert!(!scratch.path("o/risk.parquet").exists());
     assert_eq!(answer_of(&scratch, "summary o"), answer);
     let forecast = scratch.run_json("forecast o");
     let value_at_risk = 100.0 * json_number(&forecast["risk"][0]["value_at_risk"]);
     assert_close(
-        number_after(&answer, "a loss of "),
+        number_after(&answer, "a loss of about "),
         value_at_risk,
-        0.005 * value_at_risk,
+        0.04 * value_at_risk,
     );
     let summed = 100.0 * json_number(&forecast["risk"][18]["cumulative_value_at_risk"]);
     let answer = answer_of(&scratch, "summary o");

@@ -20,7 +20,9 @@ use crate::report::panel::{
     PanelRow, PanelTable, SeriesFindings, SeriesStatus, backtest_row, run_row,
 };
 use crate::report::period_unit::PeriodUnit;
-use crate::store::{BACKTEST, BacktestInfo, BacktestTables, SERIES_FOLDER, folder_name};
+use crate::store::{
+    BACKTEST, BacktestInfo, BacktestTables, RUN, SERIES_FOLDER, StoredRun, folder_name,
+};
 
 /// The answer of a panel, with the series whose rows its table of risk may show.
 pub struct PanelAnswer {
@@ -39,7 +41,13 @@ impl StoredPanel {
         let folder = &entry.folder;
         match self.result_kind {
             PanelResultKind::Runs => {
-                let run = LoadedRun::open(folder)?;
+                let manifest = RUN.open(folder)?;
+                if !self.series_are_verified {
+                    RUN.verify(folder, &manifest)?;
+                }
+                let run = LoadedRun::from_stored(StoredRun::from_manifest_unverified(
+                    folder, &manifest,
+                )?)?;
                 run_row::findings(&FitResults::from_run(&run.stored, &run.fit.problem, None)?)
             }
             PanelResultKind::Backtests => {

@@ -175,6 +175,7 @@ pub(super) fn write_combined_tables(
         fingerprint,
         series,
         files: folder.files(),
+        series_are_verified: true,
     };
     let panel_answer = staged.answer()?;
     let answer = &panel_answer.answer;

@@ -25,6 +25,8 @@ pub struct StoredPanel {
     pub series: Vec<PanelSeriesEntry>,
     /// The files of the top folder, keyed by name.
     pub(super) files: StoredFiles,
+    /// Whether this process has just verified the folders of the series against their manifests.
+    pub(super) series_are_verified: bool,
 }
 
 /// Returns the fingerprint of a panel, which is a hash of the fingerprints of its fitted series in
@@ -97,6 +99,7 @@ impl StoredPanel {
             result_kind,
             fingerprint,
             files,
+            series_are_verified: false,
         })
     }
 

@@ -204,7 +204,12 @@ fn sentences(results: &FitResults, current: Option<&CurrentState>) -> Result<Vec
         results.any_forecast()
     };
     let mut on_future = match tables {
-        Some(tables) => forecast::sentences(&results.data, tables, results.level)?,
+        Some(tables) => forecast::sentences(
+            &results.data,
+            tables,
+            results.level,
+            results.forecast.is_none(),
+        )?,
         None if has_step || has_trend => Vec::new(),
         None => sentences_without_forecast(results)?,
     };

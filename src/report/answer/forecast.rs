@@ -29,7 +29,7 @@ fn target_name(table: &DataFrame, row: usize, unit: PeriodUnit) -> Result<String
 
 /// Returns the sentence on the value at risk at the smallest tail probability. It covers the next
 /// period and, in a longer forecast, the sum over all its periods.
-fn risk_sentence(data: &ModelledData, tables: &ForecastTables) -> Result<String> {
+fn risk_sentence(data: &ModelledData, tables: &ForecastTables, is_rough: bool) -> Result<String> {
     let risk = &tables.risk;
     let format = |column: &str, row: usize| -> Result<String> {
         Ok(data.series[0].format(risk.floats(column)?[row]))
@@ -39,7 +39,8 @@ fn risk_sentence(data: &ModelledData, tables: &ForecastTables) -> Result<String>
         next_period += &format!(" ({})", target_name(risk, 0, data.unit)?);
     }
     let levels = tables.risk_levels()?;
-    let amount = format("value_at_risk", 0)?;
+    let qualifier = if is_rough { "about " } else { "" };
+    let amount = format!("{qualifier}{}", format("value_at_risk", 0)?);
     let loss = if risk.floats("value_at_risk")?[0] < 0.0 {
         format!("{amount}, which is a gain")
     } else {
@@ -199,11 +200,17 @@ fn several_series_sentences(
 }
 
 /// Returns the sentences that state a forecast whose intervals have the probability `level`.
-pub fn sentences(data: &ModelledData, tables: &ForecastTables, level: f64) -> Result<Vec<String>> {
+/// `is_rough` marks the default forecast, which is less precise than one that the user asks for.
+pub fn sentences(
+    data: &ModelledData,
+    tables: &ForecastTables,
+    level: f64,
+    is_rough: bool,
+) -> Result<Vec<String>> {
     if data.series.len() > 1 {
         several_series_sentences(data, tables, level)
     } else if data.shows_risk(tables.risk_levels()?) {
-        Ok(vec![risk_sentence(data, tables)?])
+        Ok(vec![risk_sentence(data, tables, is_rough)?])
     } else {
         Ok(vec![single_series_sentence(data, tables, level)?])
     }

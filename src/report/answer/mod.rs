@@ -171,11 +171,12 @@ impl Answer {
         text
     }
 
-    /// Returns the sentences as a paragraph.
+    /// Returns the sentences as HTML, with a paragraph for each.
     pub fn sentences_html(&self) -> String {
+        let paragraph = |sentence: &String| format!("<p>{}</p>", html::with_code(sentence));
         format!(
-            "<p id=answer>{}</p>",
-            html::with_code(&self.sentences.join(" "))
+            "<div id=answer>{}</div>",
+            self.sentences.iter().map(paragraph).collect::<String>()
         )
     }
 
