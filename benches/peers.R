@@ -30,7 +30,8 @@ result <- switch(arguments[1],
     names <- c("mu", "phi", "sigma", "rho", if (values[1] > 0) "nu")
     c(spent, min(sapply(names, function(name) posterior::ess_bulk(as.numeric(fit$para[[1]][, name])))))
   },
-  stochvol_default = seconds(svsample(data$y, quiet = TRUE)),
+  # A forecast needs only the last state. Storing and summarising all of them would triple stochvol's time.
+  stochvol_default = seconds(svsample(data$y, quiet = TRUE, keeptime = "last")),
   NGSSEML = {
     x <- as.matrix(data[, -1])
     likelihood <- function() NGSSEML:::LikeF(Yt = data$y, Xt = x, model = "Poisson", StaPar = values, a0 = 0.2, b0 = 0.1)
