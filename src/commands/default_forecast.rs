@@ -53,7 +53,8 @@ fn at_posterior_means(fit: &Fit) -> Fit {
     Fit::point_mass(fit.problem.clone(), plan, &means, f64::NAN)
 }
 
-/// Computes the forecast, or returns `None` if the model's answer is its present count or level.
+/// Computes the forecast, or returns `None` if the model's answer is its present count or level, or
+/// if the forecast is unreliable.
 fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
     let problem = &fit.problem;
     let mut settings = config.forecast_or_default()?;
@@ -76,8 +77,12 @@ fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
         problem.observations >= MIN_OBSERVATIONS_PER_PARAMETER * problem.space.dimension();
     let point_mass = (settings.options.horizon == 1 && is_long).then(|| at_posterior_means(fit));
     let fit = point_mass.as_ref().unwrap_or(fit);
-    let (tables, _) = compute_forecast_tables(&planned_forecast, fit, config.interval_level)?;
-    Ok(Some(tables))
+    let (tables, record) = compute_forecast_tables(&planned_forecast, fit, config.interval_level)?;
+    // The last values of a VAR's incomplete rows are conditions, and can leave a few paths with all the
+    // weight. Only a forecast that the user asks for reports that, so this one is then dropped.
+    let is_unreliable =
+        !planned_forecast.plan.future.conditions.is_empty() && !record.warnings.is_empty();
+    Ok((!is_unreliable).then_some(tables))
 }
 
 impl DefaultForecast {

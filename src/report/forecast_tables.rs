@@ -12,6 +12,7 @@ use super::modelled_data::ModelledData;
 use super::period_unit::PeriodUnit;
 use super::tables::{format_cells, format_estimate, format_heading, interval_labels};
 use super::text_table::TextTable;
+use crate::config::forecast::DEFAULT_RISK_LEVELS;
 use crate::store::DataFrame;
 use crate::store::tables::ForecastTables;
 
@@ -197,6 +198,13 @@ pub fn to_text(data: &ModelledData, tables: &ForecastTables, level: f64) -> Resu
         if !explanation.is_empty() {
             text += &format!("{explanation}\n");
         }
+    }
+    let risk_levels = tables.risk_levels()?;
+    if !data.shows_risk(risk_levels)
+        && !risk_levels.is_empty()
+        && risk_levels != DEFAULT_RISK_LEVELS
+    {
+        text += "\nRisk is shown only for a single series that has negative values. risk.parquet has the figures.\n";
     }
     Ok(text)
 }

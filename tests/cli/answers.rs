@@ -1,4 +1,4 @@
-//! Tests of the answer with which every summary and page opens. Its figures are checked against the
+//! Tests of the answer with which the summary and the page of one fit open. Its figures are checked against the
 //! Parquet tables, or against the process that generated the data.
 //!
 //! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
@@ -7,7 +7,7 @@
 use crate::support::*;
 
 /// The settings of a sampler that is quick and still converges.
-const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 500\n[states]\ndraws = 200";
+pub const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 500\n[states]\ndraws = 200";
 
 /// Returns the number that follows the first occurrence of `phrase` in `text`.
 #[track_caller]
@@ -21,12 +21,12 @@ fn number_after(text: &str, phrase: &str) -> f64 {
 }
 
 /// Runs a command, and returns the answer in its JSON output.
-fn answer_of(scratch: &ScratchDir, command: &str) -> String {
+pub fn answer_of(scratch: &ScratchDir, command: &str) -> String {
     scratch.run_json(command)["answer"].as_str().unwrap().into()
 }
 
 /// Creates a folder whose `y.csv` has 400 daily prices in the column `y`.
-fn with_prices() -> ScratchDir {
+pub fn with_prices() -> ScratchDir {
     let scratch = ScratchDir::new();
     let mut price = 100.0;
     let mut rows = Vec::new();
@@ -189,7 +189,7 @@ fn counts_give_their_rate_its_trend_and_the_effect_of_a_step() {
 
 /// Creates a folder whose `y.csv` has 120 months of `y` and of a column `law` that turns to one in
 /// January 2005. `value` gives y from the index of the month and a standard normal variable.
-fn with_months(value: impl Fn(usize, f64) -> f64) -> ScratchDir {
+pub fn with_months(value: impl Fn(usize, f64) -> f64) -> ScratchDir {
     let scratch = ScratchDir::new();
     let noise = normal_noise(120, 6);
     let row = |month: usize| {
@@ -237,6 +237,34 @@ fn a_seasonal_rise_is_also_compared_with_a_year_before_and_an_outbreak_is_pointe
 }
 
 #[test]
+fn the_trend_of_working_days_compares_the_same_day_of_the_week() {
+    let scratch = ScratchDir::new();
+    // The last row is a Thursday, and Thursdays have three times the usual count.
+    let row = |day: usize| {
+        format!(
+            "{},{}",
+            weekday_date(day),
+            if day % 5 == 3 { 300 } else { 100 } + day % 3
+        )
+    };
+    scratch.write("y.csv", csv_text("date,y", (0..99).map(row)));
+    scratch.write_config(
+        "factors = ['weekday']",
+        &format!("kind = 'gamma-beta'\nfamily = 'poisson'\n{QUICK}"),
+    );
+    let answer = answer_of(&scratch, "run c.toml --out o");
+    assert_contains_all(
+        &answer,
+        &["Over the last 5 days, the rate changed", "could be chance"],
+    );
+    let answer = answer_of(&scratch, "run c.toml --out p --set states.draws=2");
+    assert!(
+        !answer.contains("clear") && !answer.contains("could be chance"),
+        "{answer}"
+    );
+}
+
+#[test]
 fn a_level_in_logarithms_is_quoted_on_the_scale_of_the_file_and_a_fading_step_at_its_date() {
     // The series grows by 1% a month. At the step it doubles, and that effect then fades away.
     let effect = |month: usize| {
@@ -278,74 +306,6 @@ fn a_level_in_logarithms_is_quoted_on_the_scale_of_the_file_and_a_fading_step_at
         scratch
             .run_ok("init y.csv --y y --kind dlm")
             .contains("trend = \"slope\"")
-    );
-}
-
-#[test]
-fn a_backtest_without_outcomes_names_no_winner_and_passes_nothing() {
-    let scratch = with_months(|month, noise| if month < 115 { noise } else { f64::NAN });
-    let models = "[[model]]\nname = 'a'\nkind = 'homoscedastic'\n[[model]]\nname = 'b'\nkind = 'homoscedastic'\nintercept = false";
-    scratch.write_config(
-        "x = ['law']",
-        &format!("{models}\n[backtest]\nstart = '2009-07'\nhorizons = [1, 3]\n{QUICK}"),
-    );
-    let printed = scratch.run_ok("backtest c.toml --out o");
-    assert_contains_all(
-        &printed,
-        &[
-            "One month ahead, `",
-            "3 months ahead: no forecast could be scored",
-        ],
-    );
-    assert!(
-        !printed.contains("that is 3 months ahead") && !printed.contains("no probability"),
-        "{printed}"
-    );
-    let answer = answer_of(
-        &scratch,
-        "backtest c.toml --out p --set backtest.start='2009-09'",
-    );
-    assert!(
-        answer.starts_with("No forecast could be scored") && !answer.contains("passes"),
-        "{answer}"
-    );
-}
-
-#[test]
-fn a_panel_of_counts_flags_a_stopped_series_and_not_a_likely_zero() {
-    let scratch = ScratchDir::new();
-    let mut rows = Vec::new();
-    for month in 0..60 {
-        // Each of the rare series has a count of one in every tenth month, and ends with a zero.
-        for series in 0..30 {
-            rows.push(format!(
-                "rare{series},{},{}",
-                month_start(month),
-                u8::from(month % 10 == 3)
-            ));
-        }
-        rows.push(format!(
-            "silent,{},{}",
-            month_start(month),
-            if month < 48 { 30 } else { 0 }
-        ));
-        if month < 50 {
-            rows.push(format!("stopped,{},{}", month_start(month), 20 + month % 3));
-        }
-    }
-    scratch.write("y.csv", csv_text("region,date,y", rows));
-    scratch.write_config(
-        "by = 'region'",
-        "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.9}\n[states]\ndraws = 20",
-    );
-    let answer = answer_of(&scratch, "run c.toml --out o");
-    assert_contains_all(
-        &answer,
-        &["2 of the 32 series are unusual: `silent` and `stopped`"],
-    );
-    assert_contains_all(
-        &scratch.read_text("o/report.html"),
-        &["expected count low", "no data after 2004-02"],
     );
 }
 
@@ -412,100 +372,10 @@ fn maximum_likelihood_has_a_page_that_is_written_again_without_the_data() {
     scratch.run_ok("report o");
     assert_eq!(scratch.read_text("o/report.html"), page);
     assert!(printed.starts_with(&scratch.run_ok("summary o")));
-}
 
-#[test]
-fn every_verdict_of_a_backtest_names_its_horizon() {
-    let scratch = with_prices();
-    let models = "[[model]]\nname = 'a'\nkind = 'homoscedastic'\n[[model]]\nname = 'b'\nkind = 'homoscedastic'\nlags = 1";
-    let backtest = format!(
-        "[backtest]\nstart = '{}'\nhorizons = [1, 5]\nsimulations = 1000",
-        weekday_date(370)
-    );
-    scratch.write_config(
-        "transform = 'log-return'",
-        &format!("{models}\n{backtest}\n{QUICK}"),
-    );
-    let output = scratch.run_json("backtest c.toml --out o");
-    assert_contains_all(
-        output["answer"].as_str().unwrap(),
-        &[
-            "One day ahead, `",
-            "For the day that is 5 days ahead, `",
-            "value at risk for the sum of 5 days",
-        ],
-    );
-    let subject = |line: &serde_json::Value| {
-        line.as_str()
-            .unwrap()
-            .split(':')
-            .next()
-            .unwrap()
-            .to_string()
-    };
-    let subjects: Vec<String> = output["verdicts"]["a"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(subject)
-        .collect();
-    assert_eq!(
-        subjects,
-        [
-            "one day ahead",
-            "5 days ahead",
-            "1% VaR for the next day",
-            "5% VaR for the next day",
-            "1% VaR for day 5 alone",
-            "1% VaR for the sum of 5 days",
-            "5% VaR for day 5 alone",
-            "5% VaR for the sum of 5 days"
-        ]
-    );
-}
-
-#[test]
-fn a_panel_lists_its_unusual_series_first_and_ranks_a_list_of_models() {
-    let scratch = ScratchDir::new();
-    let mut noise = normal_noise(3 * 100, 4);
-    // Only the series `m<` ends with an extreme value.
-    noise[297..].copy_from_slice(&[0.1, 6.0, -0.1]);
-    let row = |values: &[f64]| format!("{},{},{}", values[0], values[1], values[2]);
-    scratch.write("y.csv", csv_text("a,m<,z", noise.chunks(3).map(row)));
-    let models = "[[model]]\nname = 'plain'\nkind = 'homoscedastic'\n[[model]]\nname = 'biased'\nkind = 'homoscedastic'\nfixed = {intercept = 2}";
-    scratch.write(
-        "c.toml",
-        format!("[data]\npath = 'y.csv'\ny = ['a', 'm<', 'z']\n{models}\n{QUICK}"),
-    );
-    let output = scratch.run_json("run c.toml --out o");
+    // Without a folder no state paths are drawn, and the answer must say what it quotes instead.
     assert!(
-        output["answer"]
-            .as_str()
-            .unwrap()
-            .starts_with("`plain` has the lowest DIC on 3 of 3 series")
-    );
-    assert_eq!(
-        scratch.read_table("o/comparison").strings("model"),
-        ["plain", "biased"].repeat(3)
-    );
-    assert_eq!(scratch.run_json("summary o")["answer"], output["answer"]);
-    assert!(
-        output["models"][0]["answer"]
-            .as_str()
-            .unwrap()
-            .contains("1 of the 3 series is unusual: `m<`")
-    );
-
-    let page = scratch.read_text("o/plain/report.html");
-    let position = |link| page.find(link).unwrap();
-    assert!(position(">m&lt;</a>") < position(">a</a>").min(position(">z</a>")));
-    assert!(page.contains("last value high") && !page.contains("<script"));
-
-    // The combined tables outlive the folder of a series.
-    std::fs::remove_dir_all(scratch.path("o/plain/series/z")).unwrap();
-    assert!(
-        scratch
-            .run_ok("summary o/plain")
-            .contains("its folder cannot be read")
+        answer_of(&scratch, "mle c.toml --set model.kind=lognormal-sv")
+            .contains("from filtered means")
     );
 }

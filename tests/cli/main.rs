@@ -5,6 +5,7 @@
 
 mod absent_rows;
 mod answers;
+mod answers_of_backtests_and_panels;
 mod backtest;
 mod backtest_folders;
 mod backtest_regressors;

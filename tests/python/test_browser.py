@@ -57,7 +57,7 @@ CASES = {
     "comparison": PageCase([run("us-inflation-models")], ["DIC"], "Ranking", "comparison.html"),
     "backtest": PageCase(
         [run("backtests/oil-backtest", *SHORT_BACKTEST, command="backtest")],
-        ["One day ahead", "forecast best", "value at risk for the next day"],
+        ["One day ahead", "log score", "value at risk for the next day"],
         "Returns against value at risk",
     ),
     "var-backtest": PageCase(
@@ -67,7 +67,7 @@ CASES = {
     ),
     "backtest-comparison": PageCase(
         [run("backtests/oil-backtest", *SHORT_BACKTEST, command="backtest"), ["compare", "OUT"]],
-        ["One day ahead", "forecast best"],
+        ["One day ahead", "log score"],
         "Scores out of sample",
         "comparison.html",
     ),

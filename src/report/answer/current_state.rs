@@ -86,6 +86,8 @@ pub struct CurrentState<'a> {
     pub series: SeriesDescription,
     /// The estimate in each modelled period. A variance is given as a standard deviation.
     history: Vec<Estimate>,
+    /// Whether the estimates are filtered means, which can differ much from the usual smoothed medians.
+    is_filtered: bool,
     /// The last period that has an observation.
     pub period: usize,
 }
@@ -118,6 +120,8 @@ impl<'a> CurrentState<'a> {
             data,
             state,
             interval_level: results.level,
+            is_filtered: !results.has_smoothed_states()?
+                && !data.problem.model.is_observation_driven(),
             series,
             history,
             period,
@@ -244,6 +248,18 @@ impl<'a> CurrentState<'a> {
 
     /// Returns the sentence that says where the state stands.
     pub fn sentence(&self) -> String {
+        let statement = self.statement();
+        if self.is_filtered {
+            return format!(
+                "{}, from filtered means, since no state paths were drawn.",
+                statement.trim_end_matches('.')
+            );
+        }
+        statement
+    }
+
+    /// Returns the same sentence without any remark on how the state was estimated.
+    fn statement(&self) -> String {
         if self.state.measure == Measure::Volatility {
             return self.volatility_sentence();
         }

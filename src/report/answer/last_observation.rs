@@ -89,9 +89,9 @@ impl LastObservation {
     pub fn surprise_sentence(&self, results: &FitResults, digits: i32) -> Option<String> {
         (self.p_value(results) < SURPRISING_PROBABILITY).then(|| {
             sentence(&format!(
-                "the last observation of `{}`, {}, was far {} its forecast (z-score {:.1}), so the series may be changing \
+                "the last observation of {}, {}, was far {} its forecast (z-score {:.1}), so the series may be changing \
                  faster than the model allows",
-                results.data.series[self.series].name,
+                results.data.series[self.series].without_logarithm().phrase(results.data.unit, false),
                 self.format_value(results, digits),
                 if self.is_high { "above" } else { "below" },
                 self.z_score()

@@ -4,42 +4,57 @@
 //! The interval of a change comes from the joint draws of the state in the two periods.
 
 use tractable_core::error::Result;
-use tractable_core::series::{CalendarFactor, DeterministicRule};
+use tractable_core::series::DeterministicRule;
 use tractable_core::text::format_significant;
 use tractable_engine::inference::posterior::summary::Band;
 
 use super::current_state::{CurrentState, Measure};
 use crate::report::fit_results::{Estimate, FitResults};
+use crate::report::modelled_data::ModelledData;
 use crate::report::period_unit::PeriodUnit;
 use crate::report::prose::sentence;
 
-/// Returns the number of periods over which a trend is measured. It is a week of days, so that the
-/// day of the week does not matter, and otherwise about the next longer unit.
-fn trend_periods(unit: PeriodUnit) -> usize {
-    match unit {
-        PeriodUnit::Day => 7,
+/// The smallest number of paths from which a change gets an interval. With fewer, each end of a 95%
+/// interval would rest on one or two draws.
+const MIN_PATHS: usize = 100;
+/// The difference below which a seasonal regressor counts as having the same value in two periods.
+const SEASON_TOLERANCE: f64 = 1e-6;
+
+/// Returns the number of periods up to `last_period` over which a trend is measured. For daily data it
+/// is those of one week, so that the day of the week does not matter. Otherwise it is about the next
+/// longer unit.
+fn trend_periods(data: &ModelledData, last_period: usize) -> usize {
+    match data.unit {
+        PeriodUnit::Day => {
+            let days = data
+                .problem
+                .times()
+                .map(|times| times.days())
+                .unwrap_or_default();
+            // Half a day allows for a change to or from summer time.
+            let in_last_week = |&&day: &&f64| days[last_period] - day < 6.5;
+            days.iter()
+                .take(last_period + 1)
+                .filter(in_last_week)
+                .count()
+        }
         PeriodUnit::Month => 3,
         PeriodUnit::Year => 5,
         PeriodUnit::Week | PeriodUnit::Quarter | PeriodUnit::Period => 4,
     }
 }
 
-/// Returns whether the model has seasonal regressors whose cycle does not divide `periods`, so that a
-/// change over that many periods includes the season.
-fn change_includes_season(results: &FitResults, periods: usize) -> bool {
-    results
-        .data
-        .problem
-        .data
-        .x
-        .iter()
-        .any(|x| match x.deterministic_rule {
-            Some(DeterministicRule::Harmonic { period, .. }) => periods as f64 % period != 0.0,
-            Some(DeterministicRule::Level { factor, .. }) => {
-                factor != CalendarFactor::Weekday && results.data.unit != PeriodUnit::Quarter
-            }
-            _ => false,
-        })
+/// Returns whether some seasonal regressor differs between `last_period` and `periods` periods before,
+/// so that the change between them includes the season.
+fn change_includes_season(data: &ModelledData, last_period: usize, periods: usize) -> bool {
+    let row = data.problem.conditioning_rows() + last_period;
+    data.problem.data.x.iter().any(|x| {
+        let is_seasonal = matches!(
+            x.deterministic_rule,
+            Some(DeterministicRule::Harmonic { .. } | DeterministicRule::Level { .. })
+        );
+        is_seasonal && (x.values[row] - x.values[row - periods]).abs() > SEASON_TOLERANCE
+    })
 }
 
 /// Returns the change in the state over the last `periods` periods, as in "+35% (95% interval +4% to
@@ -82,7 +97,7 @@ fn describe_change(
             .map(|(from, to)| change(comparable(from, earlier), comparable(to, current.period)))
             .collect();
         changes.retain(|change| change.is_finite());
-        if !changes.is_empty() {
+        if changes.len() >= MIN_PATHS {
             let Band {
                 median,
                 lower,
@@ -115,7 +130,7 @@ fn describe_change(
     } else if estimate.lower <= 0.0 {
         ", which could be chance"
     } else {
-        // Without stored paths there is no interval, and so no judgement.
+        // Without enough stored paths there is no interval, and so no judgement.
         ""
     };
     Ok(Some(estimate.format(results.level, with_sign) + judgement))
@@ -134,7 +149,7 @@ pub(super) fn trend_sentence(
         return Ok(None);
     }
     let data = &results.data;
-    let periods = trend_periods(data.unit);
+    let periods = trend_periods(data, current.period);
     let Some(change) = describe_change(results, current, periods)? else {
         return Ok(None);
     };
@@ -144,7 +159,7 @@ pub(super) fn trend_sentence(
         "the level"
     };
     let span = data.unit.count(periods);
-    if !change_includes_season(results, periods) {
+    if !change_includes_season(data, current.period, periods) {
         return Ok(Some(sentence(&format!(
             "over the last {span}, {subject} changed by {change}"
         ))));

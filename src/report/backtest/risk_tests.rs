@@ -267,7 +267,8 @@ pub fn risk_test_table(table: &DataFrame, unit: PeriodUnit) -> Result<TextTable>
             test.unprefixed_text("series")?,
             test.loss_label()?,
             format_percent(test.level()?),
-            format_decimals(test.float("expected")?, 1),
+            // An empty sum is stored as minus zero.
+            format_decimals(test.float("expected")?.abs(), 1),
             test.text("breaches")?,
         ];
         for name in ["kupiec_p", "independence_p", "conditional_p", "shortfall_p"] {

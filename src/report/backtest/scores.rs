@@ -79,6 +79,15 @@ pub fn score_table(scores: &DataFrame, level: f64) -> Result<TextTable> {
     Ok(text_table)
 }
 
+/// Returns whether the gap in one `row` of `scores` is significant at the 5% level. That of a model
+/// which gave no probability to some outcome always is.
+fn is_gap_clear(scores: &DataFrame, row: usize) -> Result<bool> {
+    let forecast_count = scores.integers("forecasts")?[row] as usize;
+    let horizon = (scores.integers("horizon")?[row] as usize).max(1);
+    let threshold = gap_critical_value(forecast_count, horizon) * scores.floats("gap_se")?[row];
+    Ok(scores.floats("log_score")?[row].is_nan() || scores.floats("gap")?[row].abs() > threshold)
+}
+
 /// Returns the size of the gap in one `row` of `scores`, and whether it is more than chance. It
 /// follows the words "behind" or "ahead of", as in "by 39.0 in log score, a clear difference".
 fn describe_gap(scores: &DataFrame, row: usize) -> Result<String> {
@@ -97,9 +106,7 @@ fn describe_gap(scores: &DataFrame, row: usize) -> Result<String> {
             "{size}, a difference whose standard error is not known"
         ));
     }
-    let forecast_count = scores.integers("forecasts")?[row] as usize;
-    let horizon = (scores.integers("horizon")?[row] as usize).max(1);
-    let judgement = if gap > gap_critical_value(forecast_count, horizon) * standard_error {
+    let judgement = if is_gap_clear(scores, row)? {
         "a clear difference"
     } else {
         "which is within chance"
@@ -179,16 +186,19 @@ pub struct HorizonRanking {
 }
 
 impl HorizonRanking {
-    /// Selects the rows at `horizon` from the scores of a backtest, a panel or a comparison.
+    /// Selects the rows at `horizon` from the scores of a backtest, a panel or a comparison. A series
+    /// without any scored forecast is left out.
     pub fn new(scores: &DataFrame, horizon: i32, unit: PeriodUnit) -> Result<Self> {
         let horizons = scores.integers("horizon")?;
+        let counts = scores.integers("forecasts")?;
         // In a panel's table, `variable` names the column of y.
         let variables = scores.texts("variable").or(scores.texts("series"))?;
         let is_joint_row = |row: usize| variables[row] == JOINT_SERIES_LABEL;
         let is_joint = (0..scores.len()).any(|row| horizons[row] == horizon && is_joint_row(row));
         Ok(Self {
-            rows: scores
-                .filter_rows(|row| horizons[row] == horizon && is_joint_row(row) == is_joint),
+            rows: scores.filter_rows(|row| {
+                horizons[row] == horizon && is_joint_row(row) == is_joint && counts[row] > 0
+            }),
             ahead: unit.ahead(horizon as usize),
             target: match horizon {
                 1 => unit.ahead(1),
@@ -236,12 +246,18 @@ impl HorizonRanking {
             } else {
                 ""
             };
-            format!(
-                "`{}` forecast best{scope}: it beat `{}` {}",
-                models[0],
-                models[1],
-                describe_gap(&self.rows, 1)?
-            )
+            let gap = describe_gap(&self.rows, 1)?;
+            if is_gap_clear(&self.rows, 1)? {
+                format!(
+                    "`{}` forecast best{scope}: it beat `{}` {gap}",
+                    models[0], models[1]
+                )
+            } else {
+                format!(
+                    "no model was clearly best{scope}: `{}` led `{}` {gap}",
+                    models[0], models[1]
+                )
+            }
         } else {
             let counts = count_first_places(&self.rows, |row| ranks[row] == 1)?;
             describe_first_places(&counts, "the best log score")

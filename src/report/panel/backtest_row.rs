@@ -21,7 +21,10 @@ use crate::store::DataFrame;
 pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
     let model = evaluation.first_ranking()?.best_model()?;
     let outcomes = first_sequence(&evaluation.tables.forecasts, &model)?;
-    let faults = evaluation.faults(&model)?;
+    let mut faults = evaluation.faults(&model)?;
+    if scores::horizons(&evaluation.tables.scores)?.is_empty() {
+        faults.push("no forecast could be scored".into());
+    }
     let mut findings = SeriesFindings {
         fails_check: !faults.is_empty(),
         notes: faults,

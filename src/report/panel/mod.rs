@@ -238,13 +238,16 @@ impl PanelTable {
         let text = format!("Converged: {converged} of {} series.", self.rows.len());
         let mut reliability = Reliability::new(false, text);
         if converged < self.rows.len() {
-            reliability.add_doubt("The others come first in the table.");
+            let others = self.rows.len() - converged;
+            reliability.add_doubt(&format!(
+                "The table starts with {others} series that failed or did not converge."
+            ));
         }
         let assessed = self.assessed_rows().filter_map(|row| row.findings.as_ref());
         let failing = assessed.filter(|findings| findings.fails_check).count();
         if failing as f64 > MAX_SHARE_FAILING * converged as f64 {
             reliability.add_doubt(&format!(
-                "The model fails a check on {failing} of them, as their own pages explain."
+                "The model fails a check on {failing} series, as their own pages explain."
             ));
         }
         if self.rows.iter().any(|row| row.has_warnings) {

@@ -196,8 +196,13 @@ pub fn answer(table: &PanelTable) -> Answer {
         .next()
         .filter(|row| !row.notes().is_empty())
     {
+        let has_rival = table
+            .assessed_rows()
+            .nth(1)
+            .is_some_and(|row| !row.notes().is_empty());
+        let subject = if has_rival { "The most unusual" } else { "It" };
         sentences.push(format!(
-            "The most unusual is `{}`: {}.",
+            "{subject} is `{}`: {}.",
             text::excerpt(&first.name),
             first.notes().join(", and ")
         ));

@@ -29,6 +29,15 @@ impl DerivedQuantity {
         }
     }
 
+    /// Returns the half-life of a discount factor: the number of periods in which the weight of a past
+    /// observation halves.
+    pub fn discount_half_life(discount: f64) -> Self {
+        Self {
+            meaning: "time for the weight of an observation to halve",
+            ..Self::half_life(discount)
+        }
+    }
+
     /// Returns two quantities: the persistence `value`, and the half-life that it implies.
     pub fn persistence(value: f64) -> Vec<Self> {
         vec![

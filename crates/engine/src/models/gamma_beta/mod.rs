@@ -603,7 +603,7 @@ impl Model for GammaBeta {
 
     fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
         let [w] = leading_values(theta);
-        let mut derived = vec![DerivedQuantity::half_life(w)];
+        let mut derived = vec![DerivedQuantity::discount_half_life(w)];
         derived.extend(self.ratios.evaluate(theta));
         derived
     }

@@ -371,7 +371,7 @@ impl Model for TvpVar {
 
     fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
         let [_, lambda] = leading_values(theta);
-        vec![DerivedQuantity::half_life(lambda)]
+        vec![DerivedQuantity::discount_half_life(lambda)]
     }
 
     /// The smoother keeps the roots of the filtered and the predicted P, the mean of the
