@@ -372,10 +372,32 @@ fn maximum_likelihood_has_a_page_that_is_written_again_without_the_data() {
     scratch.run_ok("report o");
     assert_eq!(scratch.read_text("o/report.html"), page);
     assert!(printed.starts_with(&scratch.run_ok("summary o")));
+}
 
-    // Without a folder no state paths are drawn, and the answer must say what it quotes instead.
-    assert!(
-        answer_of(&scratch, "mle c.toml --set model.kind=lognormal-sv")
-            .contains("from filtered means")
+#[test]
+fn an_answer_without_state_paths_says_that_it_quotes_filtered_means() {
+    let scratch = ScratchDir::with_returns("kind = 'lognormal-sv'");
+    assert_contains_all(&answer_of(&scratch, "mle c.toml"), &["from filtered means"]);
+}
+
+#[test]
+fn a_default_forecast_whose_conditions_are_implausible_is_not_quoted() {
+    let scratch = ScratchDir::new();
+    let noise = normal_noise(2 * 80, 2);
+    let mut rows: Vec<String> = noise
+        .chunks(2)
+        .map(|values| format!("{},{}", values[0], values[1]))
+        .collect();
+    // The series `a` ends two rows early, and `b` then jumps by a hundred standard deviations.
+    rows.extend([",0.1".into(), ",100".into()]);
+    scratch.write("y.csv", csv_text("a,b", rows));
+    scratch.write(
+        "c.toml",
+        format!("[data]\npath = 'y.csv'\ny = ['a', 'b']\n[model]\nkind = 'var'\nlags = 1\n{QUICK}"),
+    );
+    assert!(answer_of(&scratch, "run c.toml --out o").starts_with("For a forecast, add"));
+    assert_contains_all(
+        &scratch.run_stderr("forecast o --set forecast.simulations=4000"),
+        &["warning"],
     );
 }

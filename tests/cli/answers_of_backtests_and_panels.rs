@@ -167,3 +167,33 @@ fn a_panel_lists_its_unusual_series_first_and_ranks_a_list_of_models() {
             .contains("its folder cannot be read")
     );
 }
+
+#[test]
+fn a_panel_backtest_points_out_a_series_without_outcomes() {
+    let scratch = ScratchDir::new();
+    let noise = normal_noise(120, 8);
+    let row = |index: usize| {
+        let (name, month) = if index < 60 {
+            ("a", index)
+        } else {
+            ("b", index - 60)
+        };
+        // The series `b` has a regressor in every month, but no observation in the last five.
+        let y = if index < 115 {
+            noise[index].to_string()
+        } else {
+            String::new()
+        };
+        format!("{name},{},{y},{}", month_start(month), index % 7)
+    };
+    scratch.write("y.csv", csv_text("name,date,y,x", (0..120).map(row)));
+    scratch.write_config(
+        "by = 'name'\nx = ['x']",
+        &format!("kind = 'homoscedastic'\n[backtest]\nstart = '2004-09'\n{QUICK}"),
+    );
+    let printed = scratch.run_ok("backtest c.toml --out o");
+    assert_contains_all(
+        &printed,
+        &["fail a check: `b`", "no forecast could be scored"],
+    );
+}
