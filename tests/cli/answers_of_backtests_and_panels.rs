@@ -110,7 +110,7 @@ fn every_verdict_of_a_backtest_names_its_horizon() {
     assert_eq!(
         subjects,
         [
-            "one day ahead",
+            "One day ahead",
             "5 days ahead",
             "1% VaR for the next day",
             "5% VaR for the next day",

@@ -146,6 +146,7 @@ pub fn verdict(
         )
     };
     let mut verdict = unit.ahead(scores.integers("horizon")?[row] as usize);
+    verdict[..1].make_ascii_uppercase();
     if names_series {
         verdict += &format!(", `{}`", scores.texts("series")?[row]);
     }
