@@ -2,6 +2,7 @@
 //! their value at risk.
 
 use statrs::distribution::{Binomial, DiscreteCDF};
+use tractable_core::text::format_decimals;
 
 /// The one-sided p-value below which a count is called too high or too low. It is stricter than the
 /// usual 5%, because every run and every series of a backtest gets this test.
@@ -38,6 +39,11 @@ impl Exceedances {
         self.distribution()
             .is_some_and(|null| null.cdf(self.count as u64) < TAIL_PROBABILITY)
     }
+}
+
+/// Formats an expected number of exceedances, with one decimal if it is below ten.
+pub fn format_expected(expected: f64) -> String {
+    format_decimals(expected, usize::from(expected < 10.0))
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! Every summary and page opens with an `answer::Answer`, which states the result in words.
 
 pub mod answer;
+mod autocorrelation;
 mod axis;
 pub mod backtest;
 mod bar_chart;

@@ -7,6 +7,7 @@
 use tractable_core::series::Transform;
 use tractable_core::stats;
 
+use super::autocorrelation::autocorrelations;
 use super::series_description::SeriesDescription;
 use crate::config::column_topics::{ColumnTopic, find_topics};
 
@@ -40,15 +41,13 @@ fn is_nearly_white_noise(values: &[f64]) -> bool {
     if standardised_mean.abs() > MAX_STANDARDISED_MEAN.max(SAMPLING_ALLOWANCE * standard_error) {
         return false;
     }
-    let ranks = stats::ranks(values);
-    let mean_rank = stats::mean(&ranks);
-    let centred: Vec<f64> = ranks.iter().map(|rank| rank - mean_rank).collect();
+    let [.., longest_lag] = TESTED_LAGS;
+    let correlations = autocorrelations(&stats::ranks(values), longest_lag);
     let limit =
         MAX_AUTOCORRELATION.max(MAX_AUTOCORRELATION / 2.0 + SAMPLING_ALLOWANCE * standard_error);
-    TESTED_LAGS.iter().all(|&lag| {
-        let later = &centred[lag.min(centred.len())..];
-        stats::dot(&centred, later).abs() <= limit * stats::dot(&centred, &centred)
-    })
+    !TESTED_LAGS
+        .iter()
+        .any(|lag| correlations[lag - 1].abs() > limit)
 }
 
 /// Returns whether `values`, which are those of `series` after its transforms, are returns.

@@ -212,10 +212,12 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
         manifest_details(job, &output),
         destination.files(),
     );
-    output.text = stored.to_text()?;
-    output.json["answer"] = stored.plain_answer()?.into();
+    let results = stored.results()?;
+    let answer = stored.answer(&results)?;
+    output.text = stored.format_summary(&results, &answer)?;
+    output.json["answer"] = answer.to_plain_text().into();
     if let Some(sink) = sink {
-        sink.write_text("report.html", &stored.render_page()?)?;
+        sink.write_text("report.html", &stored.format_page(&results, answer)?)?;
     }
     Ok(output)
 }

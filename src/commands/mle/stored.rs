@@ -100,7 +100,8 @@ impl StoredMle {
         )))
     }
 
-    fn results(&self) -> Result<FitResults<'_>> {
+    /// Reads the tables from which the answer, the summary and the page are made.
+    pub(super) fn results(&self) -> Result<FitResults<'_>> {
         let problem = &self.fit.problem;
         let forecast = ForecastTables::read(&self.files, problem)?;
         let mut default_forecast = None;
@@ -124,7 +125,8 @@ impl StoredMle {
         Vec::deserialize(&self.details["warnings"]).unwrap_or_default()
     }
 
-    fn answer(&self, results: &FitResults) -> Result<Answer> {
+    /// Returns the answer that opens the summary and the page.
+    pub(super) fn answer(&self, results: &FitResults) -> Result<Answer> {
         let computation = if results.parameters.len() == 0 {
             Reliability::new(false, "Every parameter is fixed.".into())
         } else if self.details["converged"] == true {
@@ -136,11 +138,6 @@ impl StoredMle {
             )
         };
         fitted_model::answer(results, computation, self.warnings().len())
-    }
-
-    /// Returns the answer as one text, for JSON output.
-    pub(super) fn plain_answer(&self) -> Result<String> {
-        Ok(self.answer(&self.results()?)?.to_plain_text())
     }
 
     /// Returns the line with the maximised log-likelihood, AIC and BIC.
@@ -163,11 +160,16 @@ impl StoredMle {
     /// Returns the summary for the terminal: the answer, the estimates and any forecast.
     pub fn to_text(&self) -> Result<String> {
         let results = self.results()?;
+        self.format_summary(&results, &self.answer(&results)?)
+    }
+
+    /// Formats the summary from tables that have been read already, and their answer.
+    pub(super) fn format_summary(&self, results: &FitResults, answer: &Answer) -> Result<String> {
         let mut text = format!(
             "{}\n\n{}\n{}",
-            tables::format_heading(&Self::title(&results)),
-            self.answer(&results)?.to_text(),
-            parameter_tables::mle_table(&results)?.to_text()
+            tables::format_heading(&Self::title(results)),
+            answer.to_text(),
+            parameter_tables::mle_table(results)?.to_text()
         );
         if let Some(fixed) = parameter_tables::fixed_parameters_line(&self.fit.problem) {
             text += &format!("\n{fixed}\n");
@@ -182,10 +184,15 @@ impl StoredMle {
     /// Renders the fit's `report.html`.
     pub fn render_page(&self) -> Result<String> {
         let results = self.results()?;
+        self.format_page(&results, self.answer(&results)?)
+    }
+
+    /// Renders the page from tables that have been read already, and their answer.
+    pub(super) fn format_page(&self, results: &FitResults, answer: Answer) -> Result<String> {
         let responses = self.files.get("responses.parquet");
         let details = MleDetails {
-            title: Self::title(&results),
-            answer: self.answer(&results)?,
+            title: Self::title(results),
+            answer,
             criteria: self.criteria_line(),
             warnings: &self.warnings(),
             responses: responses.map(|file| file.read_table()).transpose()?,
@@ -194,6 +201,6 @@ impl StoredMle {
                 .cloned()
                 .unwrap_or_default(),
         };
-        fit_page::render_mle(&results, details)
+        fit_page::render_mle(results, details)
     }
 }

@@ -179,12 +179,13 @@ impl<'a> CurrentState<'a> {
         })
     }
 
-    /// Returns the sentence on the present volatility. That of a return is also annualised, by the
+    /// Returns the clause on the present volatility. That of a return is also annualised, by the
     /// square root of the number of periods in a year.
-    fn volatility_sentence(&self) -> String {
+    fn volatility_clause(&self) -> String {
         let data = self.data;
         let series = &data.series[0];
-        let mut text = if self.varies() {
+        let varies = self.varies();
+        let mut text = if varies {
             format!(
                 "{} the volatility of {} was {}",
                 data.at_period(self.period),
@@ -207,14 +208,14 @@ impl<'a> CurrentState<'a> {
                 series.format(self.now().centre * periods.sqrt())
             );
         }
-        if self.varies() {
+        if varies {
             let median = stats::median(&stats::non_missing(&self.comparable_history()));
             text += &format!(
                 ", against a median of {} over the sample",
                 series.format(median)
             );
         }
-        sentence(&text)
+        text
     }
 
     /// Formats the present rate against the column `name`. It is a percentage of binomial trials. For an
@@ -248,20 +249,17 @@ impl<'a> CurrentState<'a> {
 
     /// Returns the sentence that says where the state stands.
     pub fn sentence(&self) -> String {
-        let statement = self.statement();
+        let mut text = self.main_clause();
         if self.is_filtered {
-            return format!(
-                "{}, from filtered means, since no state paths were drawn.",
-                statement.trim_end_matches('.')
-            );
+            text += ", from filtered means, since no state paths were drawn";
         }
-        statement
+        sentence(&text)
     }
 
-    /// Returns the same sentence without any remark on how the state was estimated.
-    fn statement(&self) -> String {
+    /// Returns the clause that gives the present estimate.
+    fn main_clause(&self) -> String {
         if self.state.measure == Measure::Volatility {
-            return self.volatility_sentence();
+            return self.volatility_clause();
         }
         let value = match &self.data.problem.data.exposure {
             Some(exposure) => format!(
@@ -272,11 +270,11 @@ impl<'a> CurrentState<'a> {
             None => self.format_now(),
         };
         let subject = self.series.phrase(self.data.unit, self.data.is_return);
-        sentence(&format!(
+        format!(
             "{} the {} of {subject} was {value}",
             self.data.at_period(self.period),
             self.noun()
-        ))
+        )
     }
 
     /// Returns the name of the exposure if it varies so much that a chart should show rates.

@@ -1,7 +1,7 @@
 //! The answer of one fitted model.
 //!
-//! A model of one series says where its main state stands, and then gives the effect of any step or
-//! else its forecast. A model of several series gives its forecast.
+//! A model of one series gives the effect of any step, says where its main state stands, and then
+//! gives its forecast. A model of several series gives its forecast.
 
 use tractable_core::error::Result;
 use tractable_core::stats;
@@ -14,6 +14,7 @@ use super::{Answer, Grade, Reliability, forecast, in_sample_check, intervention}
 use crate::report::chart::{Chart, DARK_GREY, Timeline, one_or_gallery};
 use crate::report::fit_results::{Estimate, FitResults};
 use crate::report::html::MAX_FIGURES;
+use crate::report::modelled_data::ModelledData;
 use crate::report::picture::Picture;
 use crate::report::prose::sentence;
 use crate::report::sections;
@@ -50,18 +51,21 @@ fn forecast_leads(results: &FitResults, current: &CurrentState) -> bool {
 }
 
 impl<'a> PictureSubject<'a> {
+    /// Reads the main state of a fit and chooses what its picture shows.
+    pub fn of(results: &'a FitResults<'a>) -> Result<Self> {
+        Ok(Self::choose(results, CurrentState::read(results)?))
+    }
+
     /// Chooses the main state if it changes over time, and otherwise any forecast. A forecast that the
     /// user asked for comes before the volatility of a series that is not a return.
-    pub fn of(results: &'a FitResults<'a>) -> Result<Self> {
-        Ok(
-            match (CurrentState::read(results)?, results.any_forecast()) {
-                (Some(current), _) if current.varies() && !forecast_leads(results, &current) => {
-                    Self::MainState(current)
-                }
-                (_, Some(tables)) => Self::Forecast(tables),
-                _ => Self::Observations,
-            },
-        )
+    fn choose(results: &'a FitResults<'a>, current: Option<CurrentState<'a>>) -> Self {
+        match (current, results.any_forecast()) {
+            (Some(current), _) if current.varies() && !forecast_leads(results, &current) => {
+                Self::MainState(current)
+            }
+            (_, Some(tables)) => Self::Forecast(tables),
+            _ => Self::Observations,
+        }
     }
 
     /// Returns the picture for a page.
@@ -88,44 +92,52 @@ impl<'a> PictureSubject<'a> {
     /// Returns the picture for the terminal, as sparklines.
     fn to_text(&self, results: &FitResults) -> Result<String> {
         let data = &results.data;
-        let mut table = TextTable::new([""; 3], 3);
-        let caption;
-        if let Self::MainState(current) = self {
-            let history = current.comparable_history();
-            let recent = sparkline::last_values(&history, SPARKLINE_PERIODS);
-            let is_rate = data.problem.data.exposure.is_some();
-            let noun = if is_rate { "rate" } else { current.noun() };
-            caption = format!("The {noun} over the last {}", data.unit.count(recent.len()));
-            table.push_row(sparkline_row(&current.series, recent, &[]));
-        } else {
-            let medians = match self {
-                Self::Forecast(tables) => tables.forecast.floats("median")?,
-                _ => &[],
-            };
-            let past_periods = SPARKLINE_PERIODS_BEFORE_FORECAST.min(data.problem.periods);
-            let mut future_periods = 0;
-            for series in 0..data.series.len().min(MAX_SPARKLINES) {
-                let future = medians.iter().skip(series).step_by(data.series.len());
-                let future: Vec<f64> = future.take(SPARKLINE_FORECAST_PERIODS).copied().collect();
-                let past = sparkline::last_values(data.observations(series), past_periods);
-                let modelled = &data.series[series];
-                let [past, future] = [past, &future].map(|values| -> Vec<f64> {
-                    values
-                        .iter()
-                        .map(|&value| modelled.undo_logarithm(value))
-                        .collect()
-                });
-                table.push_row(sparkline_row(&modelled.without_logarithm(), &past, &future));
-                future_periods = future.len();
-            }
-            let past = format!("The last {}", data.unit.count(past_periods));
-            caption = match future_periods {
-                0 => past,
-                count => format!("{past} | the median forecast of the next {count}"),
-            };
-        }
-        Ok(format!("{caption}\n{}", table.to_text()))
+        Ok(match self {
+            Self::MainState(current) => state_sparkline(data, current),
+            Self::Forecast(tables) => series_sparklines(data, tables.forecast.floats("median")?),
+            Self::Observations => series_sparklines(data, &[]),
+        })
     }
+}
+
+/// Returns the sparkline of the recent history of the main state, under its caption.
+fn state_sparkline(data: &ModelledData, current: &CurrentState) -> String {
+    let history = current.comparable_history();
+    let recent = sparkline::last_values(&history, SPARKLINE_PERIODS);
+    let is_rate = data.problem.data.exposure.is_some();
+    let noun = if is_rate { "rate" } else { current.noun() };
+    let span = data.unit.count(recent.len());
+    let mut table = TextTable::new([""; 3], 3);
+    table.push_row(sparkline_row(&current.series, recent, &[]));
+    format!("The {noun} over the last {span}\n{}", table.to_text())
+}
+
+/// Returns a sparkline of each series, under one caption. `medians` is the column of median forecasts
+/// from the forecast table, and is empty if there is no forecast.
+fn series_sparklines(data: &ModelledData, medians: &[f64]) -> String {
+    let mut table = TextTable::new([""; 3], 3);
+    let past_periods = SPARKLINE_PERIODS_BEFORE_FORECAST.min(data.problem.periods);
+    let mut future_periods = 0;
+    for series in 0..data.series.len().min(MAX_SPARKLINES) {
+        let future = medians.iter().skip(series).step_by(data.series.len());
+        let future: Vec<f64> = future.take(SPARKLINE_FORECAST_PERIODS).copied().collect();
+        let past = sparkline::last_values(data.observations(series), past_periods);
+        let modelled = &data.series[series];
+        let [past, future] = [past, &future].map(|values| -> Vec<f64> {
+            values
+                .iter()
+                .map(|&value| modelled.undo_logarithm(value))
+                .collect()
+        });
+        table.push_row(sparkline_row(&modelled.without_logarithm(), &past, &future));
+        future_periods = future.len();
+    }
+    let past = format!("The last {}", data.unit.count(past_periods));
+    let caption = match future_periods {
+        0 => past,
+        count => format!("{past} | the median forecast of the next {count}"),
+    };
+    format!("{caption}\n{}", table.to_text())
 }
 
 /// Returns the name of a series, a sparkline of its `past` and `future` values with a bar between
@@ -253,7 +265,7 @@ pub fn answer(
         sentences: sentences(results, current.as_ref())?,
         reliability,
         picture: Picture {
-            text: PictureSubject::of(results)?.to_text(results)?,
+            text: PictureSubject::choose(results, current).to_text(results)?,
             html: String::new(),
         },
     })

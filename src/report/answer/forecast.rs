@@ -57,7 +57,7 @@ fn risk_sentence(data: &ModelledData, tables: &ForecastTables, is_rough: bool) -
         );
     }
     let horizon = tables.forecast.len();
-    let last_row = risk.len() - levels.len();
+    let last_row = tables.last_horizon_risk_row()?;
     if horizon > 1 && risk.floats("cumulative_value_at_risk")?[last_row].is_finite() {
         text += &format!(
             "; the value at risk for the sum of the next {} is {}",

@@ -5,10 +5,10 @@
 
 use tractable_core::error::Result;
 use tractable_core::stats;
-use tractable_core::text::{format_decimals, format_percent};
+use tractable_core::text::format_percent;
 
 use super::Reliability;
-use crate::report::exceedances::Exceedances;
+use crate::report::exceedances::{Exceedances, format_expected};
 use crate::report::fit_results::FitResults;
 
 /// The share of the observations on one side of their median forecasts from which a model is called
@@ -71,10 +71,7 @@ pub fn reliability(results: &FitResults, computation: &str) -> Result<Reliabilit
                 "losses"
             },
             format_percent(level),
-            format_decimals(
-                exceedances.expected(),
-                usize::from(exceedances.expected() < 10.0)
-            )
+            format_expected(exceedances.expected())
         );
         faults = [
             "the model understates the risk",
@@ -91,19 +88,13 @@ pub fn reliability(results: &FitResults, computation: &str) -> Result<Reliabilit
         faults = ["they are too narrow", "they are too wide"];
     }
     let [too_many, too_few] = faults;
-    let conclusion = if exceedances.are_too_many() {
-        format!("so {too_many}")
-    } else if exceedances.are_too_few() {
-        format!("so {too_few}")
-    } else {
-        "which is within chance".into()
-    };
-    let check = format!("In sample, {finding}, {conclusion}.");
     let mut reliability = Reliability::new(false, computation.into());
-    if exceedances.are_too_many() || exceedances.are_too_few() {
-        reliability.add_doubt(&check);
+    if exceedances.are_too_many() {
+        reliability.add_doubt(&format!("In sample, {finding}, so {too_many}."));
+    } else if exceedances.are_too_few() {
+        reliability.add_doubt(&format!("In sample, {finding}, so {too_few}."));
     } else {
-        reliability.text += &format!(" {check}");
+        reliability.text += &format!(" In sample, {finding}, which is within chance.");
     }
     if let Some(bias) = bias_sentence(&pits) {
         reliability.add_doubt(&bias);

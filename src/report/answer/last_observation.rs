@@ -87,15 +87,18 @@ impl LastObservation {
 
     /// Returns a sentence that points out the observation, or `None` if it was not surprising.
     pub fn surprise_sentence(&self, results: &FitResults, digits: i32) -> Option<String> {
-        (self.p_value(results) < SURPRISING_PROBABILITY).then(|| {
-            sentence(&format!(
+        if self.p_value(results) < SURPRISING_PROBABILITY {
+            return Some(sentence(&format!(
                 "the last observation of {}, {}, was far {} its forecast (z-score {:.1}), so the series may be changing \
                  faster than the model allows",
-                results.data.series[self.series].without_logarithm().phrase(results.data.unit, false),
+                results.data.series[self.series]
+                    .without_logarithm()
+                    .phrase(results.data.unit, false),
                 self.format_value(results, digits),
                 if self.is_high { "above" } else { "below" },
                 self.z_score()
-            ))
-        })
+            )));
+        }
+        None
     }
 }

@@ -129,17 +129,17 @@ impl Answer {
     /// Adds to the answer of a ranking that of its best model, which is called `name`. Any doubt about
     /// that model is added to the line on reliability.
     pub fn append_best_model(&mut self, name: &str, best: Self) {
-        for (index, text) in best.sentences.into_iter().enumerate() {
-            let mut characters = text.chars();
+        let mut sentences = best.sentences;
+        if let Some(opening) = sentences.first_mut() {
+            let mut characters = opening.chars();
             let first: String = characters
                 .next()
                 .into_iter()
                 .flat_map(char::to_lowercase)
                 .collect();
-            let continuation = format!("Under `{name}`, {first}{}", characters.as_str());
-            self.sentences
-                .push(if index == 0 { continuation } else { text });
+            *opening = format!("Under `{name}`, {first}{}", characters.as_str());
         }
+        self.sentences.extend(sentences);
         if !best.reliability.doubts.is_empty() {
             let doubts = best.reliability.doubts.join(" ");
             self.reliability

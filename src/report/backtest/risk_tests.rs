@@ -7,6 +7,7 @@
 use tractable_core::error::Result;
 use tractable_core::text::{format_decimals, format_percent};
 
+use crate::report::exceedances::format_expected;
 use crate::report::p_value::{SIGNIFICANCE_LEVEL, format_p_value, format_p_value_in_brackets};
 use crate::report::period_unit::PeriodUnit;
 use crate::report::text_table::TextTable;
@@ -213,7 +214,7 @@ impl<'a> RiskTestView<'a> {
         Ok(format!(
             "{breaches} {} where {} were expected, {conclusion}",
             if breaches == 1 { "breach" } else { "breaches" },
-            format_decimals(expected, usize::from(expected < 10.0))
+            format_expected(expected)
         ))
     }
 

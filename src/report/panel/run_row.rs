@@ -158,7 +158,7 @@ fn add_forecast(findings: &mut SeriesFindings, results: &FitResults, digits: i32
     let horizon = tables.forecast.len();
     if horizon > 1 {
         let summed =
-            tables.risk.floats("cumulative_value_at_risk")?[tables.risk.len() - levels.len()];
+            tables.risk.floats("cumulative_value_at_risk")?[tables.last_horizon_risk_row()?];
         add_risk(format!("sum of {}", data.unit.count(horizon)), summed);
     }
     Ok(())

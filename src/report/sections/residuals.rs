@@ -10,6 +10,7 @@ use tractable_engine::inference::Problem;
 use tractable_engine::models::Residual;
 
 use super::histogram::pit_chart;
+use crate::report::autocorrelation::autocorrelations;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
 use crate::report::html::{gallery, section};
 use crate::store::DataFrame;
@@ -23,19 +24,6 @@ const MAX_LAGS: usize = 24;
 const QQ_TAIL_POINTS: usize = 25;
 /// The approximate number of points drawn between the tails of a QQ plot. More would only overlap.
 const QQ_MIDDLE_POINTS: usize = 80;
-
-/// Returns the sample autocorrelations at lags 1 to `max_lag`. A missing value (NaN) is replaced by
-/// the mean.
-fn autocorrelations(values: &[f64], max_lag: usize) -> Vec<f64> {
-    let mean = stats::mean(&stats::non_missing(values));
-    let centred: Vec<f64> = values
-        .iter()
-        .map(|value| if value.is_nan() { 0.0 } else { value - mean })
-        .collect();
-    (1..=max_lag)
-        .map(|lag| stats::dot(&centred, &centred[lag..]) / stats::dot(&centred, &centred))
-        .collect()
-}
 
 /// Converts the autocorrelations at lags 1, 2, … to partial autocorrelations, by the
 /// Durbin-Levinson recursion.

@@ -300,6 +300,12 @@ impl ForecastTables {
         Ok(&self.risk.floats("level")?[..count])
     }
 
+    /// Returns the row of the risk table for the first level at the last horizon, in the forecast of
+    /// one series.
+    pub fn last_horizon_risk_row(&self) -> Result<usize> {
+        Ok(self.risk.len() - self.risk_levels()?.len())
+    }
+
     /// Writes each table that the forecast has to `folder`.
     pub fn write(self, folder: &dyn OutputSink) -> Result<()> {
         let frames = [
