@@ -42,7 +42,7 @@ pub use kind::{BuildPurpose, BuiltModel, Capabilities, Kind, OptionsType, Specif
 pub use mean::ResidualScale;
 pub use prediction::{
     BoxedDistribution, EvenMoments, ForecastCondition, ForecastMethod, ForecastPeriods,
-    PredictiveDistribution, WeightedPathSampler,
+    OriginForecasts, PredictiveDistribution, WeightedPathSampler,
 };
 pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
 pub use residual::{FilterOutput, Residual};

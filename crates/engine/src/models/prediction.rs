@@ -101,6 +101,21 @@ pub struct PredictiveDistribution<'a> {
     pub even_moments: Vec<EvenMoments>,
 }
 
+/// The predictive distributions from a range of forecast origins, for one parameter draw. They come
+/// from one pass of the filter, whose state at each origin is kept.
+pub trait OriginForecasts: Send + Sync {
+    /// Returns the predictive distribution of the `future` periods when only the first `origin`
+    /// modelled periods are known. It must not depend on any later observation.
+    ///
+    /// If the result is `None`, the caller builds the model on those periods alone, and uses
+    /// `Model::predictive_distribution`.
+    fn predictive_distribution<'a>(
+        &'a self,
+        origin: usize,
+        future: &'a ForecastPeriods,
+    ) -> Option<PredictiveDistribution<'a>>;
+}
+
 /// A function that writes one path of future observations which satisfies the conditions of a
 /// conditional forecast.
 ///

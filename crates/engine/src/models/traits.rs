@@ -25,7 +25,9 @@ use tractable_core::series::Dataset;
 use super::batch_likelihood::BatchLikelihood;
 use super::derived::{DerivedQuantity, NewsImpact};
 use super::gibbs_mean_update::GibbsMeanUpdate;
-use super::prediction::{BoxedDistribution, ForecastPeriods, PredictiveDistribution};
+use super::prediction::{
+    BoxedDistribution, ForecastPeriods, OriginForecasts, PredictiveDistribution,
+};
 use super::residual::FilterOutput;
 use super::smoother::Smoother;
 use super::state::State;
@@ -193,6 +195,21 @@ pub trait ExactLikelihood: Sync {
         _theta: &[f64],
         _periods: Range<usize>,
     ) -> Option<Vec<Option<BoxedDistribution>>> {
+        None
+    }
+
+    /// Runs the filter once, and returns the predictive distributions from each of the `origins`,
+    /// for any number of series. An origin is a number of known periods. Only the `horizons` are
+    /// scored, so the list of marginal distributions may be left empty at any other horizon.
+    ///
+    /// The result may hold about `Model::filter_dimension` numbers for each origin. Without it, a
+    /// backtest runs the filter again for every origin.
+    fn origin_forecasts(
+        &self,
+        _theta: &[f64],
+        _origins: Range<usize>,
+        _horizons: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
         None
     }
 

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rayon::prelude::*;
-use tractable_core::error::Result;
+use tractable_core::error::{Error, Result};
 use tractable_core::series::Dataset;
 
 use crate::inference::Problem;
@@ -151,6 +151,20 @@ impl BacktestModel {
         periods
             .find(|&period| period >= origin)
             .unwrap_or(self.full_problem.periods)
+    }
+
+    /// Prefixes an error's message with the model's name and the last period known at `origin`.
+    pub fn with_origin_context(&self, error: Error, origin: usize) -> Error {
+        let context = format!(
+            "`{}`, on the data up to {}",
+            self.full_problem.name,
+            self.full_problem.period_label(origin - 1)
+        );
+        match error {
+            Error::Input(message) => Error::Input(format!("{context}: {message}")),
+            Error::NoPosterior(message) => Error::NoPosterior(format!("{context}: {message}")),
+            other => other,
+        }
     }
 
     /// Returns whether the user has declared this period an outlier.

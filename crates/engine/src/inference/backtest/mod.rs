@@ -34,6 +34,7 @@
 //! `weighted_draws.rs` has the weights, and `origin_forecast.rs` the forecasts from one origin.
 
 mod backtest_model;
+mod chunk_forecast;
 mod crps;
 #[cfg(test)]
 mod density_tests;

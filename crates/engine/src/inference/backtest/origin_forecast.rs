@@ -20,7 +20,9 @@ use super::record::ForecastOutcome;
 use super::unidentified_regressors::UnidentifiedRegressors;
 use super::weighted_draws::WeightedDraws;
 use crate::inference::Problem;
-use crate::models::{BoxedDistribution, DensityMargin};
+use crate::models::{
+    BoxedDistribution, DensityMargin, ForecastPeriods, OriginForecasts, PredictiveDistribution,
+};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng, StreamPurpose};
 
@@ -269,44 +271,86 @@ impl OriginForecaster<'_> {
         }
     }
 
-    /// Makes and scores the forecasts of every series at every horizon, ordered by horizon and then
-    /// series. The data of `problem` must end at the origin.
-    pub fn forecast_all_horizons(&self, problem: &Problem) -> Result<Vec<ForecastOutcome>> {
-        let horizons = self.plan.horizons_from(self.origin);
-        let Some(&max_horizon) = horizons.last() else {
-            return Ok(Vec::new());
-        };
-        let mut future = self.model.forecast_periods(self.origin, max_horizon);
-        self.unidentified.impose_relations(&mut future);
+    /// Returns the forecast under each draw of the subsample that has a positive weight, or the
+    /// first failure. `predictive_of` takes the draw's index within the subsample.
+    fn draw_forecasts<'a, E>(
+        &self,
+        predictive_of: impl Fn(usize) -> std::result::Result<PredictiveDistribution<'a>, E>,
+    ) -> std::result::Result<Vec<DrawForecast<'a>>, E> {
         let mut forecasts = Vec::new();
-        let subsample = self.draws.subsample.iter().zip(self.subsample_weights);
-        for (subsample_index, (&draw, &weight)) in subsample.enumerate() {
+        for (subsample_index, &weight) in self.subsample_weights.iter().enumerate() {
             if weight > 0.0 {
-                let predictive = problem.model.predictive_distribution(
-                    &self.draws.thetas[draw],
-                    &self.draws.terminal_states[draw],
-                    &future,
-                )?;
                 forecasts.push(DrawForecast {
                     subsample_index,
                     weight,
-                    predictive,
+                    predictive: predictive_of(subsample_index)?,
                 });
             }
         }
+        Ok(forecasts)
+    }
+
+    /// Returns what is taken as known about the periods up to the last target, or `None` if no
+    /// target lies within the data.
+    fn future(&self) -> Option<ForecastPeriods> {
+        let &max_horizon = self.plan.horizons_from(self.origin).last()?;
+        let mut future = self.model.forecast_periods(self.origin, max_horizon);
+        self.unidentified.impose_relations(&mut future);
+        Some(future)
+    }
+
+    /// Makes and scores all the forecasts from this origin, by running each draw's filter on
+    /// `problem`, whose data must end at the origin.
+    pub fn forecast_from_problem(&self, problem: &Problem) -> Result<Vec<ForecastOutcome>> {
+        let Some(future) = self.future() else {
+            return Ok(Vec::new());
+        };
+        let forecasts = self.draw_forecasts(|subsample_index| {
+            let draw = self.draws.subsample[subsample_index];
+            problem.model.predictive_distribution(
+                &self.draws.thetas[draw],
+                &self.draws.terminal_states[draw],
+                &future,
+            )
+        })?;
+        Ok(self.score_all_horizons(&forecasts))
+    }
+
+    /// Makes and scores all the forecasts from this origin, from the stored `filters` of the
+    /// subsample's draws, in which the origin has the number `origin_in_filters`. Returns `None` if
+    /// a filter cannot give its forecast.
+    pub fn forecast_from_filters(
+        &self,
+        filters: &[Box<dyn OriginForecasts + '_>],
+        origin_in_filters: usize,
+    ) -> Option<Vec<ForecastOutcome>> {
+        let Some(future) = self.future() else {
+            return Some(Vec::new());
+        };
+        let forecasts = self.draw_forecasts(|subsample_index| {
+            filters[subsample_index]
+                .predictive_distribution(origin_in_filters, &future)
+                .ok_or(())
+        });
+        Some(self.score_all_horizons(&forecasts.ok()?))
+    }
+
+    /// Scores the forecasts of every series at every horizon, ordered by horizon and then series.
+    fn score_all_horizons(&self, forecasts: &[DrawForecast]) -> Vec<ForecastOutcome> {
+        let horizons = self.plan.horizons_from(self.origin);
         let OriginSimulation {
             mut values,
             densities,
-        } = self.simulate(&forecasts, horizons);
+        } = self.simulate(forecasts, horizons);
         let mut rng = self.pit_stream();
         let mut outcomes = Vec::new();
         for (&horizon, by_series) in horizons.iter().zip(values.chunks_mut(self.series_count())) {
             for (series, values) in by_series.iter_mut().enumerate() {
-                let mut outcome = self.score_target(&forecasts, horizon, series, values, &mut rng);
+                let mut outcome = self.score_target(forecasts, horizon, series, values, &mut rng);
                 self.add_simulated_scores(&mut outcome, &densities);
                 outcomes.push(outcome);
             }
         }
-        Ok(outcomes)
+        outcomes
     }
 }

@@ -39,14 +39,13 @@ use serde::{Deserialize, Serialize};
 use tractable_core::error::{Error, Result};
 
 use super::backtest_model::{BacktestModel, last_log_likelihood_terms};
-use super::origin_forecast::OriginForecaster;
+use super::chunk_forecast::{ChunkForecaster, OriginPosterior};
 use super::plan::BacktestPlan;
-use super::record::{BacktestRecord, ForecastOutcome, ParameterEstimate, Refit, RefitReason};
+use super::record::{BacktestRecord, Refit, RefitReason};
 use super::unidentified_regressors::UnidentifiedRegressors;
 use super::weighted_draws::{ImportanceWeights, WeightedDraws};
 use crate::inference::sampler::SamplingPlan;
 use crate::inference::{Fit, Observer, Problem, WarmStart, diagnostics, fit};
-use crate::models::BoxedDistribution;
 use crate::numeric::random::{self, StreamPurpose};
 
 /// The largest number of origins that share one pass of each draw's filter. Longer chunks would
@@ -92,18 +91,6 @@ pub struct BacktestProgress {
     pub record: BacktestRecord,
     /// The posterior at `origin`, or `None` before the first fit.
     posterior: Option<ReweightedPosterior>,
-}
-
-/// What the importance weights give at one origin.
-struct OriginPosterior {
-    /// The weights of the subsample of draws whose predictive distributions are averaged. They are
-    /// calibrated to the moments of all the draws.
-    subsample_weights: Vec<f64>,
-    /// The posterior mean and interval of each free parameter.
-    parameter_summaries: Vec<ParameterEstimate>,
-    /// The one-step log score of all the series together, or NaN if the target period did not
-    /// update the weights.
-    joint_log_score: f64,
 }
 
 /// An observer that forwards only cancellation. A fit within a backtest has no checkpoints or
@@ -173,23 +160,8 @@ impl BacktestRunner<'_> {
             }
         };
         self.refit(progress, reason)
-            .map_err(|error| self.with_origin_context(error, progress.origin))?;
+            .map_err(|error| self.model.with_origin_context(error, progress.origin))?;
         Ok(false)
-    }
-
-    /// Prefixes an error's message with the model's name and the last period of its sample.
-    fn with_origin_context(&self, error: Error, origin: usize) -> Error {
-        let full_problem = &self.model.full_problem;
-        let context = format!(
-            "`{}`, on the data up to {}",
-            full_problem.name,
-            full_problem.period_label(origin - 1)
-        );
-        match error {
-            Error::Input(message) => Error::Input(format!("{context}: {message}")),
-            Error::NoPosterior(message) => Error::NoPosterior(format!("{context}: {message}")),
-            other => other,
-        }
     }
 
     /// Samples the posterior given these `periods`. The mode search starts from the weighted median
@@ -414,28 +386,6 @@ impl BacktestRunner<'_> {
         Ok((origin_posteriors, weights))
     }
 
-    /// Returns the one-step predictive distributions of these `periods` of `problem`, indexed by
-    /// subsample draw and then by period. Returns `None` unless the plan has only the one-step
-    /// horizon and the model gives them all from one pass of its filter.
-    fn one_step_distributions(
-        &self,
-        draws: &WeightedDraws,
-        problem: &Problem,
-        periods: Range<usize>,
-    ) -> Option<Vec<Vec<Option<BoxedDistribution>>>> {
-        let exact = problem
-            .require_exact_likelihood("backtest")
-            .ok()
-            .filter(|_| self.plan.horizons == [1])?;
-        let distributions_for_draw =
-            |&draw: &usize| exact.one_step_distributions(&draws.thetas[draw], periods.clone());
-        draws
-            .subsample
-            .par_iter()
-            .map(distributions_for_draw)
-            .collect()
-    }
-
     /// Makes and scores the forecasts from the next chunk of origins, and advances `progress` past
     /// them.
     fn forecast_chunk(&self, progress: &mut BacktestProgress) -> Result<()> {
@@ -455,51 +405,19 @@ impl BacktestRunner<'_> {
         let periods = *start..chunk_end.min(end);
         let problem = self.filter_problem(posterior, periods.start, periods.end)?;
         let (origin_posteriors, weights) = self.reweight(posterior, &problem, periods.clone())?;
-        let first_in_problem = problem.periods - periods.len();
-        // Where an unidentified regressor first changes, the forecast must assume that it did not.
-        // The filter uses its true value, so its distributions do not apply.
-        let distributions = if posterior.unidentified.first_failure == periods.start {
-            None
-        } else {
-            self.one_step_distributions(
-                &posterior.draws,
-                &problem,
-                first_in_problem..first_in_problem + origin_posteriors.len(),
-            )
+        let chunk = ChunkForecaster {
+            model: self.model,
+            plan: self.plan,
+            observer: self.observer,
+            draws: &posterior.draws,
+            unidentified: &posterior.unidentified,
+            problem: &problem,
+            periods_before_problem: periods.end - problem.periods,
+            problem_up_to: &|origin| self.filter_problem(posterior, origin, origin),
         };
-        let forecast =
-            |(step, origin_posterior): (usize, &OriginPosterior)| -> Result<Vec<ForecastOutcome>> {
-                self.observer.check_cancelled()?;
-                let forecaster = OriginForecaster {
-                    model: self.model,
-                    plan: self.plan,
-                    origin: periods.start + step,
-                    draws: &posterior.draws,
-                    subsample_weights: &origin_posterior.subsample_weights,
-                    joint_log_score: origin_posterior.joint_log_score,
-                    unidentified: &posterior.unidentified,
-                };
-                if let Some(distributions) = &distributions
-                    && let Some(by_draw) = distributions
-                        .iter()
-                        .map(|by_period| by_period[step].as_ref())
-                        .collect::<Option<Vec<_>>>()
-                {
-                    return Ok(vec![forecaster.forecast_one_step(&by_draw)]);
-                }
-                let outcomes = forecaster.forecast_all_horizons(&self.filter_problem(
-                    posterior,
-                    forecaster.origin,
-                    forecaster.origin,
-                )?);
-                outcomes.map_err(|error| self.with_origin_context(error, forecaster.origin))
-            };
-        let outcomes: Vec<Vec<ForecastOutcome>> = origin_posteriors
-            .par_iter()
-            .enumerate()
-            .map(forecast)
-            .collect::<Result<_>>()?;
-        record.outcomes.extend(outcomes.into_iter().flatten());
+        record
+            .outcomes
+            .extend(chunk.forecast(periods.start, &origin_posteriors)?);
         *start += origin_posteriors.len();
         posterior.weights = weights;
         for OriginPosterior {
