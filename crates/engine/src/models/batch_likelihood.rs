@@ -58,4 +58,15 @@ pub trait BatchLikelihood: Sync {
     /// Returns the log-likelihood at each parameter vector, or `None` for a vector at which the
     /// exact likelihood has to be used.
     fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>>;
+
+    /// Returns, for each parameter vector, the one-step log predictive densities of the last
+    /// `count` periods, with NaN for a missing period. There may be any number of vectors, and
+    /// neighbouring ones share a SIMD batch.
+    ///
+    /// These values need no plan, since they are checked as they are computed. A value depends on
+    /// the vectors and on the data up to its period, and on nothing later. A list stops short at
+    /// the first period that needs the exact filter, and by default it is empty.
+    fn batch_log_predictives(&self, thetas: &[&[f64]], _count: usize) -> Vec<Vec<f64>> {
+        vec![Vec::new(); thetas.len()]
+    }
 }

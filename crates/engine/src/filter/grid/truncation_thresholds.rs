@@ -75,6 +75,16 @@ pub struct TruncationThresholds {
 }
 
 impl TruncationThresholds {
+    /// Returns the thresholds that are all equal to `threshold`, for a series of length `periods`.
+    pub fn constant(periods: usize, threshold: u16) -> Self {
+        Self {
+            lower_tail: vec![threshold; periods],
+            upper_tail: vec![threshold; periods],
+            transition: vec![threshold; periods],
+            unscaled_transition: vec![threshold; periods],
+        }
+    }
+
     /// Returns whether there are no thresholds, as in the default value.
     pub fn is_empty(&self) -> bool {
         self.lower_tail.is_empty()

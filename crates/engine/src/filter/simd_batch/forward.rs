@@ -25,6 +25,7 @@ use super::aligned_grids::BatchGrids;
 use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, level_for_threshold};
 use super::observations::BatchObservations;
 use super::period::{BatchFilter, BatchPeriod, BatchTransition, mass_exponent};
+use super::running_totals::RunningTotals;
 use super::scaled_transition::BatchScaledTransition;
 use super::shifted_transition::{BatchShiftedTransition, BatchTransitionStep};
 use crate::filter::grid::{BLOCK_SIZE, TruncationThresholds};
@@ -46,6 +47,8 @@ pub struct BatchForwardPass<'a, P> {
     /// Whether each period has an observation. Periods past the end have none.
     pub observed: &'a [bool],
     pub thresholds: &'a TruncationThresholds,
+    /// The record that receives the normalising constant after each period, if it is wanted.
+    pub running_totals: Option<&'a mut RunningTotals<P>>,
 }
 
 impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
@@ -59,6 +62,7 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             tail_powers,
             observed,
             thresholds,
+            mut running_totals,
         } = self;
         let periods = thresholds.lower_tail.len();
         let is_observed = |t: usize| observed.get(t) == Some(&true);
@@ -94,9 +98,10 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                 Some(LaneValues::<P>::from_items(&tail_powers, |&power| power).vector::<S>());
         }
         let mut buffer =
-            AlignedBuffer::<P>::zeros::<S>(2 * blocks * BLOCK_SIZE + 3 * CHUNK_PERIODS);
+            AlignedBuffer::<P>::zeros::<S>(2 * blocks * BLOCK_SIZE + 4 * CHUNK_PERIODS);
         let (coefficients, rest) = buffer.vectors::<S>().split_at_mut(CHUNK_PERIODS);
         let (leverage_terms, rest) = rest.split_at_mut(CHUNK_PERIODS);
+        let (closing_coefficients, rest) = rest.split_at_mut(CHUNK_PERIODS);
         let (coefficient_sums, distributions) = rest.split_at_mut(CHUNK_PERIODS);
         let (mut previous, mut distribution) = distributions.split_at_mut(blocks * BLOCK_SIZE);
         // An empty range of origins tells the filter to start from the initial distribution.
@@ -115,6 +120,11 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                 observations
                     .coefficient_sums
                     .transpose::<S>(t, coefficient_sums);
+                if let Some(totals) = &running_totals {
+                    totals
+                        .closing_coefficients
+                        .transpose::<S>(t, closing_coefficients);
+                }
             }
             let mut exponent = total;
             for lane in P::lanes_mut::<S>(&mut exponent) {
@@ -143,6 +153,18 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                 .map(|threshold| cutoffs[usize::from(threshold)]);
             total = filter.run_period(&period, cutoffs, &mut window, distribution);
             origins = window.start * GROUP_SIZE..window.end * GROUP_SIZE;
+            if let Some(totals) = &mut running_totals
+                && t >= totals.first_period
+            {
+                let mut masses = total;
+                if !totals.closing_coefficients.is_empty() {
+                    let coefficient = closing_coefficients[t % CHUNK_PERIODS];
+                    masses = filter.weighted_total(coefficient, &window, distribution);
+                }
+                let unscaled = P::splat(simd, f64::from(-mass_exponent::<P>()));
+                let exponents = P::sub(simd, unscaled, total_rescale_exponent);
+                totals.push::<S>(masses, exponents, filter.validity_margin);
+            }
 
             // Leverage acts on the filtered distribution now, for the step into the next period. A
             // shift performs the whole prediction, and a scaling applies only the origins' factors.

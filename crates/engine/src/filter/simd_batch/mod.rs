@@ -39,16 +39,23 @@ mod band_matrix;
 mod forward;
 mod observations;
 mod period;
+mod running_totals;
 mod scaled_transition;
 mod shifted_transition;
 
 use self::aligned_grids::{AlignedGrids, LaneGrid};
 use self::forward::BatchForwardPass;
-use self::observations::BatchObservations;
+use self::observations::{BatchObservations, LaneSeries};
+use self::running_totals::RunningTotals;
 use super::grid::{LogLinearGrid, TruncationThresholds};
 use super::leverage::Leverage;
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
+
+/// Where one threshold serves all periods, that of the matrix under a leverage scaling is this many
+/// times as high. The band is then half as wide again, which allows for the shift after a residual
+/// of about four standard deviations.
+const UNSCALED_THRESHOLD_RATIO: f64 = 2.25;
 
 /// A batch of parameter points, each with a grid of type `L` and its observations, to be filtered
 /// together in the precision `P`.
@@ -61,12 +68,12 @@ pub struct SimdBatch<L, P> {
 }
 
 impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
-    /// Creates an empty batch for a series with as many periods as `thresholds` covers.
-    pub fn new(thresholds: &TruncationThresholds) -> Self {
+    /// Creates an empty batch for a series of length `periods`.
+    pub fn new(periods: usize) -> Self {
         Self {
             lanes: Vec::new(),
             log_constants: Vec::new(),
-            observations: BatchObservations::new(thresholds.lower_tail.len()),
+            observations: BatchObservations::new(periods),
         }
     }
 
@@ -103,6 +110,77 @@ impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
         self.lanes.push(lane);
     }
 
+    /// Runs one forward pass over a batch that is not empty, and returns its log normalising
+    /// constants without the terms that do not involve the state.
+    fn forward_pass(
+        &self,
+        observed: &[bool],
+        thresholds: &TruncationThresholds,
+        running_totals: Option<&mut RunningTotals<P>>,
+    ) -> Vec<Option<f64>> {
+        let tail_power = |lane: &LaneGrid<L>| lane.grid.tail_power();
+        vector::dispatch(BatchForwardPass {
+            grids: &mut AlignedGrids::new(&self.lanes),
+            observations: &self.observations,
+            tail_powers: self.lanes.iter().filter_map(tail_power).collect(),
+            observed,
+            thresholds,
+            running_totals,
+        })
+    }
+
+    /// Runs the filter at one `threshold` throughout. Returns, for each point and each period from
+    /// `first_period` on, the log ratio of the normalising constant after that period to the one
+    /// before it. A list stops short at the period in which its lane failed.
+    ///
+    /// `closing_coefficients` is empty, or has a list for each point; see `running_totals`. The
+    /// factor `exp(shape × origin coefficient)` of a leverage scaling is left out.
+    pub fn log_normaliser_ratios(
+        self,
+        observed: &[bool],
+        first_period: usize,
+        threshold: u16,
+        closing_coefficients: &[Vec<f64>],
+    ) -> Vec<Vec<f64>> {
+        if self.lanes.is_empty() {
+            return Vec::new();
+        }
+        let mut thresholds = TruncationThresholds::constant(observed.len(), threshold);
+        if self.observations.has_scaling {
+            let unscaled = UNSCALED_THRESHOLD_RATIO * f64::from(threshold);
+            thresholds.unscaled_transition.fill(unscaled as u16);
+        }
+        let mut closing = LaneSeries::new(observed.len());
+        for (coefficients, lane) in closing_coefficients.iter().zip(&self.lanes) {
+            closing.push(
+                coefficients
+                    .iter()
+                    .map(|coefficient| coefficient * lane.slope_unit),
+            );
+        }
+        let mut totals =
+            RunningTotals::new(first_period.saturating_sub(1), closing, self.lanes.len());
+        self.forward_pass(observed, &thresholds, Some(&mut totals));
+        let log_ratios = |(mut logs, lane): (Vec<f64>, &LaneGrid<L>)| {
+            // The normalising constant before the first period is one.
+            if first_period == 0 {
+                logs.insert(0, 0.0);
+            }
+            let periods = logs.array_windows().zip(&observed[first_period..]);
+            periods
+                .map(|([before, after], &observed)| {
+                    after - before + f64::from(observed) * lane.anchor_offset
+                })
+                .collect()
+        };
+        totals
+            .into_logs()
+            .into_iter()
+            .zip(&self.lanes)
+            .map(log_ratios)
+            .collect()
+    }
+
     /// Runs the filter, and returns each point's log normalising constant: the logarithm of the
     /// total weight of all paths of the state. An entry is `None` if the lane's numbers left the
     /// floating-point range or its state left the available positions.
@@ -112,14 +190,7 @@ impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
         if self.lanes.is_empty() {
             return Vec::new();
         }
-        let tail_power = |lane: &LaneGrid<L>| lane.grid.tail_power();
-        let log_normalisers = vector::dispatch(BatchForwardPass {
-            grids: &mut AlignedGrids::new(&self.lanes),
-            observations: &self.observations,
-            tail_powers: self.lanes.iter().filter_map(tail_power).collect(),
-            observed,
-            thresholds,
-        });
+        let log_normalisers = self.forward_pass(observed, thresholds, None);
         // The offsets were measured from that of the anchor, which is now added back for each
         // observation.
         let observation_count = observed.iter().filter(|&&is_observed| is_observed).count() as f64;

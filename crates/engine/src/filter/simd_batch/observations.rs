@@ -26,17 +26,23 @@ pub struct LaneSeries<P> {
 }
 
 impl<P: Precision> LaneSeries<P> {
-    fn new(periods: usize) -> Self {
+    /// Creates the storage for a series of length `periods`, with no lanes yet.
+    pub fn new(periods: usize) -> Self {
         Self {
             values: Vec::new(),
             periods,
         }
     }
 
+    /// Returns whether no lane has been added.
+    pub fn is_empty(&self) -> bool {
+        self.values.is_empty()
+    }
+
     /// Appends one lane's values. A NaN, and any period past the end of `values`, is stored as
     /// zero.
     #[inline(always)]
-    fn push(&mut self, values: impl Iterator<Item = f64> + Clone) {
+    pub fn push(&mut self, values: impl Iterator<Item = f64> + Clone) {
         let end = self.values.len() + self.periods;
         self.values
             .reserve(precision::width::<P>() * self.periods - self.values.len());

@@ -387,6 +387,37 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
         total
     }
 
+    /// Returns the sum over the groups of `window` of each mass times exp(`coefficient` × slope),
+    /// for a coefficient that is not positive.
+    #[inline(always)]
+    pub fn weighted_total(
+        &self,
+        coefficient: P::Vector<S>,
+        window: &Range<usize>,
+        distribution: &[P::Vector<S>],
+    ) -> P::Vector<S> {
+        let simd = self.simd;
+        let min_exponent = P::splat(simd, f64::from(-mass_exponent::<P>()));
+        let rounding_constant = P::splat(simd, P::rounding_constant());
+        let mut total = P::splat(simd, 0.0);
+        for group in window.clone() {
+            let slopes = &self.emission_terms[group - self.prepared_groups.start].slopes;
+            for (&mass, &slope) in distribution[group * GROUP_SIZE..]
+                .iter()
+                .zip(&slopes.vectors)
+            {
+                let exponent = P::max(simd, P::mul(simd, coefficient, slope), min_exponent);
+                total = P::mul_add(
+                    simd,
+                    mass,
+                    P::exp2(simd, exponent, rounding_constant),
+                    total,
+                );
+            }
+        }
+        total
+    }
+
     /// Predicts and updates `groups`, writes their filtered masses into `distribution`, and returns
     /// the sum of those masses. Two separate loops keep the processor busier than one fused loop
     /// would.

@@ -226,6 +226,21 @@ pub trait GridSmoothing: LatentVolatility {
     ) -> f64;
 }
 
+/// The terms of the one-step predictive densities that the batch filter leaves out. With f_t the
+/// unnormalised filtered distribution,
+///
+/// ```text
+/// ln p(e_t | e_1..t−1) = log_constant_t + ln Z_t − ln Z_{t−1}
+/// Z_t = Σ_node f_t(node) exp(closing_coefficient_t × slope(node))
+/// ```
+pub struct PredictiveTerms {
+    /// The constant of each period. That of a missing period is not used.
+    pub log_constants: Vec<f64>,
+    /// The closing coefficient of each period, which must not be positive, or `None` if they are
+    /// all zero.
+    pub closing_coefficients: Option<Vec<f64>>,
+}
+
 /// What the filter needs in order to run several parameter points in one SIMD batch.
 /// `GridProcess::with_batch` turns it on.
 pub trait GridBatching: LatentVolatility {
@@ -237,6 +252,20 @@ pub trait GridBatching: LatentVolatility {
     /// one standard deviation from its stationary mean. A SIMD batch aligns the grids of its lanes
     /// at these nodes.
     fn anchor_node(&self, variance: f64) -> usize;
+
+    /// Returns the terms that turn the filter's normalising constants into one-step predictive
+    /// densities of `e`. `coefficients` are those of the same residuals.
+    ///
+    /// The default suits a model without a lagged coefficient or a leverage scaling.
+    fn predictive_terms(&self, e: &[f64], _coefficients: &EmissionCoefficients) -> PredictiveTerms {
+        PredictiveTerms {
+            log_constants: e
+                .iter()
+                .map(|&e| self.single_emission(e).log_constant)
+                .collect(),
+            closing_coefficients: None,
+        }
+    }
 }
 
 /// Returns minus the log of the error that the trapezoid rule may make in one period of a series of

@@ -12,6 +12,7 @@
 //! `latent::LatentVolatility`, and `grid_process` makes a process of it. `model` joins a process to
 //! the mean equation, and `specification` makes it a `Kind` that users can select.
 
+mod batch_predictives;
 mod forecast;
 pub mod gamma;
 pub mod garch;

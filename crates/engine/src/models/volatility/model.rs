@@ -207,6 +207,25 @@ impl BatchLikelihood for VolatilityModel {
         }
         values
     }
+
+    fn batch_log_predictives(&self, thetas: &[&[f64]], count: usize) -> Vec<Vec<f64>> {
+        let Some(batch_process) = self.process.batch_process() else {
+            return vec![Vec::new(); thetas.len()];
+        };
+        let first_period = self.mean.periods() - count;
+        let points: Vec<ParamsAndResiduals> = thetas
+            .iter()
+            .map(|theta| self.params_and_residuals(theta))
+            .collect();
+        let mut terms_by_point = batch_process.log_predictives(&points, first_period);
+        for (terms, theta) in terms_by_point.iter_mut().zip(thetas) {
+            let sd_factors = self.sd_factors(theta).unwrap_or_default();
+            for (term, sd_factor) in terms.iter_mut().zip(sd_factors.iter().skip(first_period)) {
+                *term -= sd_factor.ln();
+            }
+        }
+        terms_by_point
+    }
 }
 
 /// If the density of the process has no singularity, the Gibbs update is never needed and does

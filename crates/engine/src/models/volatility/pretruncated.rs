@@ -12,6 +12,7 @@
 
 use rayon::prelude::*;
 
+use super::batch_predictives;
 use super::latent::{self, FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
 use super::process::{BatchProcess, ParamsAndResiduals, ProcessPathSamplerFactory};
 use crate::filter::grid::HistoryMode;
@@ -196,7 +197,7 @@ impl<L: GridBatching> LatentBatchProcess<L> {
         let coarsening = (1.0 - BATCH_QUADRATURE_ERROR_RATIO.ln() / error_exponent).sqrt();
         let refinement =
             coarsening * plan.refinement * TOLERANCE_LEVELS[plan.tolerance_level].refinement;
-        let mut batch = SimdBatch::<L, P>::new(&plan.thresholds);
+        let mut batch = SimdBatch::<L, P>::new(plan.thresholds.lower_tail.len());
         let mut log_constants = Vec::new();
         let mut e = Vec::new();
         for (lane, params) in batch_params.iter().enumerate() {
@@ -266,5 +267,9 @@ impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
         } else {
             self.filter_batch::<f32>(batch_params, residuals, plan)
         }
+    }
+
+    fn log_predictives(&self, points: &[ParamsAndResiduals], first_period: usize) -> Vec<Vec<f64>> {
+        batch_predictives::log_predictives::<L>(self.variant, points, first_period)
     }
 }

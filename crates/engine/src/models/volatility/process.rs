@@ -183,6 +183,16 @@ pub trait BatchProcess: Send + Sync {
         residuals: &BatchResiduals,
         plan: &TruncationPlan,
     ) -> Vec<Option<f64>>;
+
+    /// Returns ln p(e_t | e_1..t−1) of each point, for each period from `first_period` on, as
+    /// `BatchLikelihood::batch_log_predictives` describes.
+    fn log_predictives(
+        &self,
+        points: &[ParamsAndResiduals],
+        _first_period: usize,
+    ) -> Vec<Vec<f64>> {
+        vec![Vec::new(); points.len()]
+    }
 }
 
 /// A sampler of the variance of every period, given the skew (the first argument) and the residuals

@@ -33,6 +33,14 @@ fn build_model(kind: &str, options: &Value, returns: Vec<f64>) -> Box<dyn Model>
     specification.build(&data, BuildPurpose::Fit).unwrap().model
 }
 
+/// Returns the exact likelihood that every volatility model has.
+fn exact_likelihood(model: &dyn Model) -> &dyn ExactLikelihood {
+    let Likelihood::Exact(exact) = model.likelihood() else {
+        panic!("there is no exact likelihood");
+    };
+    exact
+}
+
 /// Returns `count` parameter vectors around the model's first starting value, about as dispersed as
 /// draws from a posterior.
 fn points_around_start(model: &dyn Model, count: usize, rng: &mut Rng) -> Vec<Vec<f64>> {
@@ -72,9 +80,7 @@ fn max_batch_error(exact: &dyn ExactLikelihood, thetas: &[Vec<f64>], plan: &Trun
 fn errors_by_tolerance_level(kind: &str, options: &Value, seed: u64) -> Vec<f64> {
     let mut rng = random::seeded(seed);
     let model = build_model(kind, options, stress_test_returns(&mut rng, 300));
-    let Likelihood::Exact(exact) = model.likelihood() else {
-        panic!("{kind} has no exact likelihood");
-    };
+    let exact = exact_likelihood(model.as_ref());
     let batch_likelihood = exact.batch_likelihood().unwrap();
     // With 19 points, the last batch is not full on any instruction set.
     let thetas = points_around_start(model.as_ref(), 19, &mut rng);
@@ -87,10 +93,9 @@ fn errors_by_tolerance_level(kind: &str, options: &Value, seed: u64) -> Vec<f64>
         .collect()
 }
 
-#[test]
-fn grid_batches_are_mostly_accurate_at_the_loosest_tolerance_and_always_at_the_tightest() {
-    const CASES: u64 = 20;
-    for (kind, options) in [
+/// Returns the kind and the options of each model that has a grid filter.
+fn grid_models() -> [(&'static str, Value); 7] {
+    [
         ("inverse-gamma-sv", json!({})),
         ("inverse-gamma-sv", json!({"leverage": true})),
         ("gamma-sv", json!({})),
@@ -98,7 +103,59 @@ fn grid_batches_are_mostly_accurate_at_the_loosest_tolerance_and_always_at_the_t
         ("lognormal-sv", json!({"leverage": true})),
         ("lognormal-sv", json!({"errors": "t"})),
         ("lognormal-sv", json!({"leverage": true, "errors": "t"})),
-    ] {
+    ]
+}
+
+#[test]
+fn batch_predictives_match_the_exact_filter_and_ignore_later_data() {
+    for (kind, mut options) in grid_models() {
+        let mut returned_fraction = 0.0;
+        for (seed, count) in [(0, 200), (1, 120), (2, 120), (3, 120)] {
+            options["lags"] = (seed % 2).into();
+            let mut rng = random::seeded(seed);
+            let returns = stress_test_returns(&mut rng, 200);
+            let model = build_model(kind, &options, returns.clone());
+            let thetas = points_around_start(model.as_ref(), 5, &mut rng);
+            let thetas: Vec<&[f64]> = thetas.iter().map(Vec::as_slice).collect();
+            let batch_terms = |model: &dyn Model, count: usize| {
+                let batch_likelihood = exact_likelihood(model).batch_likelihood().unwrap();
+                batch_likelihood.batch_log_predictives(&thetas, count)
+            };
+            // The other series ends 40 periods sooner, in a crash.
+            let other = build_model(kind, &options, [&returns[..159], &[-30.0]].concat());
+            let other_terms = batch_terms(other.as_ref(), count - 40);
+            for (point, terms) in batch_terms(model.as_ref(), count).iter().enumerate() {
+                let expected = exact_likelihood(model.as_ref())
+                    .last_log_predictives(thetas[point], count)
+                    .unwrap();
+                for (term, expected) in terms.iter().zip(expected) {
+                    assert!(
+                        (term - expected).abs() < 1e-4 || (term.is_nan() && expected.is_nan()),
+                        "{kind} {options} {seed}: {term} {expected}"
+                    );
+                }
+                let shared_bits = |terms: &[f64]| -> Vec<u64> {
+                    terms
+                        .iter()
+                        .take(count - 41)
+                        .map(|term| term.to_bits())
+                        .collect()
+                };
+                assert_eq!(shared_bits(terms), shared_bits(&other_terms[point]));
+                returned_fraction += terms.len() as f64 / count as f64 / 20.0;
+            }
+        }
+        assert!(
+            returned_fraction > 0.7,
+            "{kind} {options}: {returned_fraction}"
+        );
+    }
+}
+
+#[test]
+fn grid_batches_are_mostly_accurate_at_the_loosest_tolerance_and_always_at_the_tightest() {
+    const CASES: u64 = 20;
+    for (kind, options) in grid_models() {
         let case = |seed: u64| {
             let mut options = options.clone();
             options["lags"] = (seed % 2).into();
@@ -130,9 +187,7 @@ fn leverage_scaling_beyond_single_precision_does_not_overstate_the_likelihood() 
         &json!({"leverage": true, "intercept": false}),
         returns,
     );
-    let Likelihood::Exact(exact) = model.likelihood() else {
-        panic!("there is no exact likelihood");
-    };
+    let exact = exact_likelihood(model.as_ref());
     let batch_likelihood = exact.batch_likelihood().unwrap();
     // The parameters are b2, rho, n and leverage. The plan is made for one point and used far from
     // it, so a batch may decline a point or understate its likelihood.

@@ -34,11 +34,12 @@ use std::f64::consts::PI;
 use tractable_core::error::{Evaluated, Result, SetupError, SetupResult};
 use tractable_core::limits;
 use tractable_core::series::Dataset;
+use tractable_core::stats::add_scaled;
 
 use super::grid_process::GridProcess;
 use super::latent::{
-    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
-    SingleEmission,
+    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, PredictiveTerms,
+    SimulatedStep, SingleEmission,
 };
 use super::process::{ProcessOptions, long_run_quantities, observation_count};
 use super::specification;
@@ -621,5 +622,50 @@ impl GridBatching for InverseGammaSv {
             self.n / 2.0,
         );
         self.node_index(self.rho2 * k / 2.0)
+    }
+
+    /// Without leverage, summing out the next count multiplies the count h by the factor
+    /// (1 / (s (1 + q)))^(a + h), whose logarithm for each unit of a + h is the closing coefficient.
+    /// With leverage, the filter leaves out the factor exp(a α) of each transition's scaling.
+    fn predictive_terms(&self, e: &[f64], coefficients: &EmissionCoefficients) -> PredictiveTerms {
+        let log_factors = |weight: f64| {
+            vector::mapped(
+                e,
+                #[inline(always)]
+                move |e| log_student_factor(weight, e),
+            )
+        };
+        let shape = self.shape(true);
+        let student_factors = log_factors(self.b2);
+        let constant = (self.b2 / PI).ln() / 2.0;
+        let mut log_constants: Vec<f64> = student_factors
+            .iter()
+            .map(|factor| shape * factor + constant)
+            .collect();
+        if let Some(Leverage::Scaling(scaling)) = &coefficients.leverage {
+            let later = log_constants.iter_mut().skip(1);
+            for (log_constant, origin) in later.zip(&scaling.origin_coefficients) {
+                if !origin.is_nan() {
+                    *log_constant += shape * origin;
+                }
+            }
+            return PredictiveTerms {
+                log_constants,
+                closing_coefficients: None,
+            };
+        }
+        let mut closing = student_factors;
+        add_scaled(
+            &mut closing,
+            -1.0,
+            &log_factors(self.b2 / (1.0 + self.rho2)),
+        );
+        for (log_constant, previous) in log_constants.iter_mut().skip(1).zip(&closing) {
+            *log_constant -= shape * previous;
+        }
+        PredictiveTerms {
+            log_constants,
+            closing_coefficients: Some(closing),
+        }
     }
 }

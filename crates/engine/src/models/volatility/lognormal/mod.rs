@@ -30,8 +30,8 @@ use tractable_core::series::Dataset;
 
 use super::grid_process::GridProcess;
 use super::latent::{
-    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
-    SingleEmission,
+    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, PredictiveTerms,
+    SimulatedStep, SingleEmission,
 };
 use super::process::{ProcessOptions, long_run_quantities, observation_count};
 use super::specification;
@@ -523,5 +523,12 @@ impl GridBatching for LognormalSv {
             .min(self.stationary_sd)
             .max(-self.stationary_sd);
         (self.middle_node as f64 + x / self.spacing) as usize
+    }
+
+    fn predictive_terms(&self, e: &[f64], _: &EmissionCoefficients) -> PredictiveTerms {
+        PredictiveTerms {
+            log_constants: vec![self.unit_emission().log_constant; e.len()],
+            closing_coefficients: None,
+        }
     }
 }
