@@ -21,6 +21,7 @@ mod latent_ar;
 mod mean;
 pub mod options;
 pub mod parse_value;
+mod path_block;
 mod prediction;
 pub mod predictive_density;
 pub mod recommendation;
@@ -40,6 +41,7 @@ pub use from_filter::{
 pub use gibbs_mean_update::{FreeCoefficients, GibbsMeanUpdate};
 pub use kind::{BuildPurpose, BuiltModel, Capabilities, Kind, OptionsType, Specification};
 pub use mean::ResidualScale;
+pub use path_block::PathBlock;
 pub use prediction::{
     BoxedDistribution, EvenMoments, ForecastCondition, ForecastMethod, ForecastPeriods,
     OriginForecasts, PredictiveDistribution, WeightedPathSampler,

@@ -5,6 +5,7 @@
 use tractable_core::series::{Dataset, Series, Times};
 
 use super::options::choices;
+use super::path_block::PathBlock;
 use super::predictive_density::{DensityTarget, ForecastPathSampler, ImportanceSampler};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::Rng;
@@ -114,6 +115,22 @@ pub trait OriginForecasts: Send + Sync {
         origin: usize,
         future: &'a ForecastPeriods,
     ) -> Option<PredictiveDistribution<'a>>;
+
+    /// Simulates `path_count` paths at once from an origin that has a predictive distribution,
+    /// with their log conditional densities at the `targets`. The count is positive.
+    ///
+    /// The paths must have the same distribution as those of the distribution's `path_sampler`,
+    /// which the caller uses if the result is `None`.
+    fn simulate_block(
+        &self,
+        _origin: usize,
+        _future: &ForecastPeriods,
+        _targets: &[DensityTarget],
+        _path_count: usize,
+        _rng: &mut Rng,
+    ) -> Option<PathBlock> {
+        None
+    }
 }
 
 /// A function that writes one path of future observations which satisfies the conditions of a

@@ -8,5 +8,6 @@ pub mod precision;
 pub mod quadrature;
 pub mod random;
 pub mod special;
+pub mod student;
 pub mod triangular;
 pub mod vector;

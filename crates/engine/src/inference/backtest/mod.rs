@@ -35,13 +35,17 @@
 
 mod backtest_model;
 mod chunk_forecast;
+mod component_bins;
 mod crps;
 #[cfg(test)]
 mod density_tests;
 mod forecast_scoring;
+mod likelihood_terms;
 pub mod model_scores;
 mod null_distributions;
 mod origin_forecast;
+#[cfg(test)]
+mod origin_forecast_tests;
 mod path_simulation;
 mod plan;
 mod posterior_mixture;
@@ -71,7 +75,7 @@ use super::observer::{Observer, next_checkpoint};
 
 /// The prefix of every checkpoint. It must change whenever the checkpoint's layout does, because
 /// the binary format has no field names to check.
-const CHECKPOINT_TAG: &[u8] = b"backtest 2";
+const CHECKPOINT_TAG: &[u8] = b"backtest 3";
 
 /// The state from which a backtest continues. The results do not depend on when it was saved.
 #[derive(Default, Serialize, Deserialize)]

@@ -11,8 +11,8 @@ use tractable_core::error::Result;
 use super::backtest_model::BacktestModel;
 use super::forecast_scoring::{ForecastScorer, ScoredForecast, log_probability_of_rounding};
 use super::path_simulation::{
-    DensityEstimates, DensityRequest, DrawForecast, OriginPathSimulator, OriginSimulation,
-    SimulatedValues,
+    BlockSampler, DensityEstimates, DensityRequest, DrawForecast, OriginPathSimulator,
+    OriginSimulation, SimulatedValues,
 };
 use super::plan::BacktestPlan;
 use super::posterior_mixture::{PosteriorMixture, WeightedPredictive};
@@ -179,7 +179,12 @@ impl OriginForecaster<'_> {
 
     /// Simulates paths up to the last of the `horizons`, and estimates the densities that need
     /// them. No paths are drawn if closed forms give everything.
-    fn simulate(&self, forecasts: &[DrawForecast], horizons: &[usize]) -> OriginSimulation {
+    fn simulate(
+        &self,
+        forecasts: &[DrawForecast],
+        block_sampler: BlockSampler,
+        horizons: &[usize],
+    ) -> OriginSimulation {
         let max_horizon = horizons[horizons.len() - 1];
         let closed_form_horizons = forecasts[0].predictive.marginals.len();
         let requests = self.density_requests(horizons, closed_form_horizons);
@@ -191,6 +196,7 @@ impl OriginForecaster<'_> {
         }
         let simulator = OriginPathSimulator {
             forecasts: if needs_paths { forecasts } else { &[] },
+            block_sampler,
             seed: self.plan.sampling.seed,
             origin: self.origin,
             series_count: self.series_count(),
@@ -313,7 +319,7 @@ impl OriginForecaster<'_> {
                 &future,
             )
         })?;
-        Ok(self.score_all_horizons(&forecasts))
+        Ok(self.score_all_horizons(&forecasts, &|_, _, _, _| None))
     }
 
     /// Makes and scores all the forecasts from this origin, from the stored `filters` of the
@@ -332,16 +338,29 @@ impl OriginForecaster<'_> {
                 .predictive_distribution(origin_in_filters, &future)
                 .ok_or(())
         });
-        Some(self.score_all_horizons(&forecasts.ok()?))
+        let block_sampler: BlockSampler = &|subsample_index, targets, path_count, rng| {
+            filters[subsample_index].simulate_block(
+                origin_in_filters,
+                &future,
+                targets,
+                path_count,
+                rng,
+            )
+        };
+        Some(self.score_all_horizons(&forecasts.ok()?, block_sampler))
     }
 
     /// Scores the forecasts of every series at every horizon, ordered by horizon and then series.
-    fn score_all_horizons(&self, forecasts: &[DrawForecast]) -> Vec<ForecastOutcome> {
+    fn score_all_horizons(
+        &self,
+        forecasts: &[DrawForecast],
+        block_sampler: BlockSampler,
+    ) -> Vec<ForecastOutcome> {
         let horizons = self.plan.horizons_from(self.origin);
         let OriginSimulation {
             mut values,
             densities,
-        } = self.simulate(forecasts, horizons);
+        } = self.simulate(forecasts, block_sampler, horizons);
         let mut rng = self.pit_stream();
         let mut outcomes = Vec::new();
         for (&horizon, by_series) in horizons.iter().zip(values.chunks_mut(self.series_count())) {

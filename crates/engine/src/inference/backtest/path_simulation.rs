@@ -14,7 +14,7 @@
 
 use tractable_core::stats;
 
-use crate::models::{DensityMargin, DensityTarget, PredictiveDistribution};
+use crate::models::{DensityMargin, DensityTarget, PathBlock, PredictiveDistribution};
 use crate::numeric::random::{self, Rng, StreamPurpose};
 
 /// The effective number of paths below which the model's importance sampler is tried. The Monte
@@ -26,6 +26,9 @@ const PATHS_PER_IMPORTANCE_PATH: usize = 5;
 /// The effective number of paths below which an estimate is reported as imprecise. The error of its
 /// log is then above 0.3, and the log tends to be too low.
 const IMPRECISE_ESS: f64 = 10.0;
+/// The largest number of values in one block of paths, which keeps a block in the processor's
+/// second-level cache.
+const MAX_BLOCK_VALUES: usize = 32_768;
 
 /// The key of an origin's random streams for ordinary paths. Key 0 is taken by the randomised PITs.
 const PATH_STREAM: usize = 1;
@@ -43,12 +46,18 @@ pub struct DrawForecast<'a> {
     pub predictive: PredictiveDistribution<'a>,
 }
 
+/// A function that simulates a block of paths under the draw with a given subsample index, as
+/// `OriginForecasts::simulate_block` does. Its other arguments are the targets of the densities,
+/// the number of paths and the random stream.
+pub type BlockSampler<'a> =
+    &'a dyn Fn(usize, &[DensityTarget], usize, &mut Rng) -> Option<PathBlock>;
+
 /// The simulated values of one series at one horizon.
 #[derive(Clone, Default)]
 pub struct SimulatedValues {
-    /// The value in the target period, on each path.
+    /// The value in the target period, on each path. It is empty if the target has a closed form.
     pub single_period: Vec<f64>,
-    /// The sum from the origin to the target period, on each path.
+    /// The sum from the origin to the target period, on each path. It is empty at horizon 1.
     pub cumulative: Vec<f64>,
 }
 
@@ -156,6 +165,7 @@ pub struct OriginSimulation {
 pub struct OriginPathSimulator<'a> {
     /// The draws, whose weights sum to one. If there are none, no paths are simulated.
     pub forecasts: &'a [DrawForecast<'a>],
+    pub block_sampler: BlockSampler<'a>,
     pub seed: u64,
     pub origin: usize,
     pub series_count: usize,
@@ -212,23 +222,85 @@ impl OriginPathSimulator<'_> {
         }
     }
 
-    /// Appends one path's values and cumulative sums to `values`. A path that overflows is left out
+    /// Simulates a block of `count` paths under one draw by calling its path sampler for each.
+    fn simulate_singly(
+        &self,
+        forecast: &DrawForecast,
+        targets: &mut [DensityTarget],
+        count: usize,
+        rng: &mut Rng,
+        rounding_rng: &mut Rng,
+    ) -> PathBlock {
+        let horizon = self.observed.len() / self.series_count;
+        let mut block = PathBlock::new(self.series_count, horizon, targets.len(), count);
+        let mut path = vec![0.0; self.observed.len()];
+        for path_index in 0..count {
+            if self.is_rounded {
+                self.jitter_targets(targets, rounding_rng);
+            }
+            (forecast.predictive.path_sampler)(rng, &mut path, targets);
+            for (values, &value) in block.values.chunks_exact_mut(count).zip(&path) {
+                values[path_index] = value;
+            }
+            for (index, target) in targets.iter_mut().enumerate() {
+                let margins = (0..self.series_count).map(DensityMargin::Series);
+                for margin in margins.chain([DensityMargin::Joint]) {
+                    block.log_densities_mut(index, margin)[path_index] = target.take(margin);
+                }
+            }
+        }
+        block
+    }
+
+    /// Appends a block's values and cumulative sums to `values`. A path that overflows is left out
     /// from that period on, for all its series.
-    fn record_path(&self, path: &[f64], values: &mut [SimulatedValues]) {
-        let finite_periods = path.iter().take_while(|y| y.is_finite()).count() / self.series_count;
+    fn record_block(&self, block: &PathBlock, values: &mut [SimulatedValues]) {
+        let count = block.path_count();
+        let closed_form_horizons = self.forecasts[0].predictive.marginals.len();
+        let mut sums = vec![0.0; self.series_count * count];
+        let mut periods_summed = 0;
         for (&horizon, by_series) in self
             .horizons
             .iter()
             .zip(values.chunks_mut(self.series_count))
         {
-            if horizon > finite_periods {
-                break;
+            for period in block
+                .values
+                .chunks(sums.len())
+                .take(horizon)
+                .skip(periods_summed)
+            {
+                stats::add_scaled(&mut sums, 1.0, period);
             }
+            periods_summed = horizon;
+            // A sum stays infinite or NaN once one of its terms is.
+            let mut is_finite = vec![true; count];
+            for series_sums in sums.chunks(count) {
+                for (is_finite, sum) in is_finite.iter_mut().zip(series_sums) {
+                    *is_finite &= sum.is_finite();
+                }
+            }
+            let append_finite = |sample: &mut Vec<f64>, by_path: &[f64]| {
+                if is_finite.contains(&false) {
+                    sample.extend(
+                        (0..count)
+                            .filter(|&path| is_finite[path])
+                            .map(|path| by_path[path]),
+                    );
+                } else {
+                    sample.extend_from_slice(by_path);
+                }
+            };
             for (series, simulated) in by_series.iter_mut().enumerate() {
-                let last = (horizon - 1) * self.series_count + series;
-                simulated.single_period.push(path[last]);
-                let periods = path[series..=last].iter().step_by(self.series_count);
-                simulated.cumulative.push(periods.sum());
+                if horizon > closed_form_horizons {
+                    append_finite(
+                        &mut simulated.single_period,
+                        block.period(horizon - 1, series),
+                    );
+                }
+                if horizon > 1 {
+                    append_finite(&mut simulated.cumulative, &sums[series * count..][..count]);
+                }
             }
         }
     }
@@ -279,8 +351,6 @@ impl OriginPathSimulator<'_> {
         }
         let mut values = vec![SimulatedValues::default(); self.horizons.len() * self.series_count];
         let mut terms = vec![DensityTerms::default(); requests.len()];
-        let mut log_densities = vec![Vec::new(); requests.len()];
-        let mut path = vec![0.0; self.observed.len()];
         for (forecast, count) in self
             .forecasts
             .iter()
@@ -289,20 +359,28 @@ impl OriginPathSimulator<'_> {
             let mut rng = self.stream(&[PATH_STREAM, forecast.subsample_index]);
             // The jitter has a stream of its own, so that it does not change the paths.
             let mut rounding_rng = self.stream(&[PATH_STREAM, forecast.subsample_index, 0]);
-            for _ in 0..count {
-                if self.is_rounded {
-                    self.jitter_targets(&mut targets, &mut rounding_rng);
+            let mut log_densities = vec![Vec::new(); requests.len()];
+            let block_length = (MAX_BLOCK_VALUES / self.observed.len()).max(1);
+            for first_path in (0..count).step_by(block_length) {
+                let count = block_length.min(count - first_path);
+                // Rounding moves the targets for each path, which a whole block cannot do.
+                let mut block = None;
+                if !self.is_rounded || targets.is_empty() {
+                    block =
+                        (self.block_sampler)(forecast.subsample_index, &targets, count, &mut rng);
                 }
-                (forecast.predictive.path_sampler)(&mut rng, &mut path, &mut targets);
-                self.record_path(&path, &mut values);
-                for (request_index, request) in requests.iter().enumerate() {
-                    let target = &mut targets[target_of_request[request_index]];
-                    log_densities[request_index].push(target.take(request.margin));
+                let mut block = block.unwrap_or_else(|| {
+                    self.simulate_singly(forecast, &mut targets, count, &mut rng, &mut rounding_rng)
+                });
+                self.record_block(&block, &mut values);
+                for (index, request) in requests.iter().enumerate() {
+                    log_densities[index].extend_from_slice(
+                        block.log_densities_mut(target_of_request[index], request.margin),
+                    );
                 }
             }
-            for (terms, draw_log_densities) in terms.iter_mut().zip(&mut log_densities) {
-                terms.add_draw(forecast.weight, draw_log_densities);
-                draw_log_densities.clear();
+            for (terms, log_densities) in terms.iter_mut().zip(&log_densities) {
+                terms.add_draw(forecast.weight, log_densities);
             }
         }
         let mut estimates = Vec::new();

@@ -38,8 +38,9 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use tractable_core::error::{Error, Result};
 
-use super::backtest_model::{BacktestModel, last_log_likelihood_terms};
+use super::backtest_model::BacktestModel;
 use super::chunk_forecast::{ChunkForecaster, OriginPosterior};
+use super::likelihood_terms::LikelihoodTerms;
 use super::plan::BacktestPlan;
 use super::record::{BacktestRecord, Refit, RefitReason};
 use super::unidentified_regressors::UnidentifiedRegressors;
@@ -302,34 +303,6 @@ impl BacktestRunner<'_> {
             .shortened_problem(posterior.first_period..end, origin, posterior.memory)
     }
 
-    /// Returns the log-likelihood terms of a draw whose filter fails somewhere in these `periods`.
-    /// They are minus infinity from the failure on.
-    ///
-    /// The failure is located by bisection. The terms before it are kept, since otherwise later
-    /// data would affect earlier forecasts.
-    fn terms_until_failure(
-        &self,
-        posterior: &ReweightedPosterior,
-        theta: &[f64],
-        periods: Range<usize>,
-    ) -> Vec<f64> {
-        let mut terms = Vec::new();
-        let mut shortest_failing = periods.len();
-        while terms.len() + 1 < shortest_failing {
-            let count = (terms.len() + shortest_failing) / 2;
-            let problem = self.filter_problem(posterior, periods.start, periods.start + count);
-            match problem
-                .ok()
-                .and_then(|problem| last_log_likelihood_terms(&problem, theta, count))
-            {
-                Some(prefix_terms) => terms = prefix_terms,
-                None => shortest_failing = count,
-            }
-        }
-        terms.resize(periods.len(), f64::NEG_INFINITY);
-        terms
-    }
-
     /// Updates the weights through the `periods`, which must be the last ones of `problem`. Returns
     /// the posterior at each origin, and the final weights.
     ///
@@ -341,26 +314,24 @@ impl BacktestRunner<'_> {
         problem: &Problem,
         periods: Range<usize>,
     ) -> Result<(Vec<OriginPosterior>, ImportanceWeights)> {
-        let terms_of = |theta: &Vec<f64>| -> Result<Vec<f64>> {
-            self.observer.check_cancelled()?;
-            Ok(last_log_likelihood_terms(problem, theta, periods.len())
-                .unwrap_or_else(|| self.terms_until_failure(posterior, theta, periods.clone())))
-        };
         let can_update = problem.has_exact_likelihood()
             && self.next_period_without_update(posterior, periods.start) > periods.start;
         // `terms` will hold each draw's log predictive density in each of the periods.
         let mut terms = Vec::new();
         if can_update {
-            terms = posterior
-                .draws
-                .thetas
-                .par_iter()
-                .map(terms_of)
-                .collect::<Result<_>>()?;
+            let likelihood_terms = LikelihoodTerms {
+                problem,
+                count: periods.len(),
+                shorter_problem: &|count| {
+                    self.filter_problem(posterior, periods.start, periods.start + count)
+                },
+                observer: self.observer,
+            };
+            terms = likelihood_terms.for_draws(&posterior.draws.thetas)?;
         }
         let observed = problem.model.observed();
         let mut weights = posterior.weights.clone();
-        let mut origin_posteriors = Vec::new();
+        let mut weights_and_scores = Vec::new();
         for (step, &is_observed) in observed[observed.len() - periods.len()..]
             .iter()
             .enumerate()
@@ -368,22 +339,26 @@ impl BacktestRunner<'_> {
             if weights.ess_fraction() < REFIT_ESS_FRACTION {
                 break;
             }
-            let mean = posterior.draws.mean(&weights);
-            origin_posteriors.push(OriginPosterior {
-                subsample_weights: posterior.draws.subsample_weights(&weights, &mean),
-                parameter_summaries: posterior.draws.parameter_summaries(
-                    &weights,
-                    &mean,
-                    self.plan.level,
-                ),
-                joint_log_score: if is_observed && can_update {
-                    weights.update(terms.iter().map(|draw_terms| draw_terms[step]))
-                } else {
-                    f64::NAN
-                },
-            });
+            let weights_at_origin = weights.clone();
+            let mut joint_log_score = f64::NAN;
+            if is_observed && can_update {
+                joint_log_score = weights.update(terms.iter().map(|draw_terms| draw_terms[step]));
+            }
+            weights_and_scores.push((weights_at_origin, joint_log_score));
         }
-        Ok((origin_posteriors, weights))
+        let summarise = |(weights, joint_log_score): (ImportanceWeights, f64)| {
+            let draws = &posterior.draws;
+            let mean = draws.mean(&weights);
+            OriginPosterior {
+                subsample_weights: draws.subsample_weights(&weights, &mean),
+                parameter_summaries: draws.parameter_summaries(&weights, &mean, self.plan.level),
+                joint_log_score,
+            }
+        };
+        Ok((
+            weights_and_scores.into_par_iter().map(summarise).collect(),
+            weights,
+        ))
     }
 
     /// Makes and scores the forecasts from the next chunk of origins, and advances `progress` past

@@ -18,6 +18,7 @@ use tractable_core::stats;
 
 use super::record::ParameterEstimate;
 use crate::inference::Fit;
+use crate::numeric::vector;
 
 /// The number of draws whose predictive distributions are averaged. Their weights are calibrated to
 /// the moments of all the draws, which removes the first-order error of using so few.
@@ -29,6 +30,9 @@ const CALIBRATED_MEANS: usize = 10;
 /// The number of leading free parameters whose variances are calibrated too. The tails of a
 /// forecast from a short sample depend on those variances.
 const CALIBRATED_VARIANCES: usize = 4;
+/// A weight below this is set to zero. It keeps the weighted mean of a period's densities far above
+/// the smallest value of the vectorised exponential.
+const NEGLIGIBLE_WEIGHT: f64 = 1e-200;
 
 /// The posterior draws of one fit, to which `ImportanceWeights` are applied at later origins.
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,6 +44,8 @@ pub struct WeightedDraws {
     pub terminal_states: Vec<Vec<f64>>,
     /// The indices in `theta` of the free parameters, excluding imputed missing values.
     free: Vec<usize>,
+    /// For each parameter in `free`, its value in each draw.
+    columns: Vec<Vec<f64>>,
     /// For each parameter in `free`, the indices of the draws in ascending order of that parameter.
     sorted_indices: Vec<Vec<usize>>,
     /// The indices of the draws whose predictive distributions are averaged.
@@ -63,7 +69,7 @@ impl ImportanceWeights {
 
     /// Returns the effective sample size, 1 / Σ w_i², as a fraction of the number of draws.
     pub fn ess_fraction(&self) -> f64 {
-        let sum_of_squares = stats::dot(&self.values, &self.values);
+        let sum_of_squares = vector::dot(&self.values, &self.values);
         if sum_of_squares > 0.0 {
             1.0 / (sum_of_squares * self.values.len() as f64)
         } else {
@@ -74,25 +80,28 @@ impl ImportanceWeights {
     /// Updates the weights with one period's log predictive density under each draw. Returns the
     /// log of their weighted average, which is the period's one-step log score.
     pub fn update(&mut self, log_densities: impl Iterator<Item = f64>) -> f64 {
-        // Until they are normalised below, the weights are held as logarithms.
-        for (weight, log_density) in self.values.iter_mut().zip(log_densities) {
-            // A draw that cannot be evaluated gets zero weight, just as the sampler would reject
-            // it.
-            *weight = if log_density.is_finite() {
-                weight.ln() + log_density
-            } else {
-                f64::NEG_INFINITY
-            };
+        // A draw that cannot be evaluated gets zero weight, just as the sampler would reject it.
+        let mut log_densities: Vec<f64> = log_densities.collect();
+        for (weight, log_density) in self.values.iter_mut().zip(&mut log_densities) {
+            if !log_density.is_finite() || *weight < NEGLIGIBLE_WEIGHT {
+                *weight = 0.0;
+                *log_density = f64::NEG_INFINITY;
+            }
         }
-        let log_normaliser = stats::log_sum_exp(&self.values);
-        for weight in &mut self.values {
-            *weight = if log_normaliser.is_finite() {
-                (*weight - log_normaliser).exp()
-            } else {
-                0.0
-            };
+        let largest = stats::max(log_densities.iter().copied());
+        if !largest.is_finite() {
+            return f64::NEG_INFINITY;
         }
-        log_normaliser
+        let densities = vector::mapped(
+            &log_densities,
+            #[inline(always)]
+            move |value| vector::exp(value - largest),
+        );
+        let total = vector::dot(&self.values, &densities);
+        for (weight, density) in self.values.iter_mut().zip(densities) {
+            *weight *= density / total;
+        }
+        largest + total.ln()
     }
 }
 
@@ -137,6 +146,10 @@ impl WeightedDraws {
                 },
                 count,
             ),
+            columns: free_indices
+                .iter()
+                .map(|&index| thetas.iter().map(|theta| theta[index]).collect())
+                .collect(),
             free: free_indices,
             thetas,
         }
@@ -158,21 +171,29 @@ impl WeightedDraws {
     /// Returns the whole parameter vector at the weighted posterior mean.
     pub fn mean(&self, weights: &ImportanceWeights) -> Vec<f64> {
         let mut mean = self.thetas[0].clone();
-        for &index in &self.free {
-            let terms = self.thetas.iter().zip(&weights.values);
-            mean[index] = terms.map(|(theta, weight)| weight * theta[index]).sum();
+        for (&index, column) in self.free.iter().zip(&self.columns) {
+            mean[index] = vector::dot(&weights.values, column);
         }
         mean
     }
 
     /// Returns a weighted quantile of the parameter `self.free[free_index]`.
     fn quantile(&self, weights: &ImportanceWeights, free_index: usize, probability: f64) -> f64 {
-        let mut cumulative_weight = 0.0;
+        let order = &self.sorted_indices[free_index];
+        // The weights are added up from the nearer end, which for an interval takes few draws.
+        let is_upper = probability > 0.5;
+        let tail_probability = probability.min(1.0 - probability);
+        let mut tail_weight = 0.0;
         let mut value = f64::NAN;
-        for &draw in &self.sorted_indices[free_index] {
-            value = self.thetas[draw][self.free[free_index]];
-            cumulative_weight += weights.values[draw];
-            if cumulative_weight >= probability {
+        for rank in 0..order.len() {
+            let draw = order[if is_upper {
+                order.len() - 1 - rank
+            } else {
+                rank
+            }];
+            value = self.columns[free_index][draw];
+            tail_weight += weights.values[draw];
+            if tail_weight >= tail_probability {
                 break;
             }
         }
@@ -228,12 +249,15 @@ impl WeightedDraws {
     ) -> Option<DVector<f64>> {
         let mut columns = Vec::new();
         for (free_index, &index) in self.free.iter().take(CALIBRATED_MEANS).enumerate() {
-            let deviation = |draw: usize| self.thetas[draw][index] - mean[index];
+            let deviation = |draw: usize| self.columns[free_index][draw] - mean[index];
             columns.extend(self.subsample.iter().map(|&draw| deviation(draw)));
             if free_index < CALIBRATED_VARIANCES {
                 let square = |draw: usize| deviation(draw).powi(2);
-                let draws = weights.values.iter().enumerate();
-                let variance: f64 = draws.map(|(draw, weight)| weight * square(draw)).sum();
+                let centre = mean[index];
+                let squares = vector::mapped(&self.columns[free_index], move |value| {
+                    (value - centre).powi(2)
+                });
+                let variance = vector::dot(&weights.values, &squares);
                 columns.extend(self.subsample.iter().map(|&draw| square(draw) - variance));
             }
         }
@@ -251,7 +275,11 @@ impl WeightedDraws {
         for mut row in moments.row_iter_mut() {
             row -= moment_error.transpose();
         }
-        let covariance = moments.tr_mul(&DMatrix::from_diagonal(&base_weights)) * &moments;
+        let mut weighted_moments = moments.clone();
+        for mut column in weighted_moments.column_iter_mut() {
+            column.component_mul_assign(&base_weights);
+        }
+        let covariance = weighted_moments.tr_mul(&moments);
         let factors = (moments * covariance.cholesky()?.solve(&moment_error))
             .map(|change| (1.0 - change).max(0.0));
         factors

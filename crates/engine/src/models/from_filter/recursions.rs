@@ -143,8 +143,8 @@ pub fn run_filter<F: Filter>(
 /// Returns the order below which the moments of a one-step predictive distribution exist. That is
 /// the smallest degrees of freedom of a mixture of Student t components, and otherwise infinity.
 pub fn tail_index(predictive: &dyn Distribution) -> f64 {
-    match predictive.as_mixture() {
-        Some(mixture) => stats::min(mixture.components.iter().map(|component| component.df)),
+    match predictive.components() {
+        Some(components) => stats::min(components.iter().map(|component| component.df)),
         None => f64::INFINITY,
     }
 }

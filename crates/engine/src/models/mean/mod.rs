@@ -25,7 +25,7 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled, dot, scale_or_one};
 use tractable_core::{limits, text};
-pub use variance_regressors::VarianceRegressors;
+pub use variance_regressors::{VarianceRegressors, compute_sd_factors};
 
 use self::batch_residuals::MeanSquareQuadratic;
 use super::options::options;
@@ -466,6 +466,31 @@ impl MeanEquation {
             ragged_edge: self.ragged_edge.clone(),
             ..self.recursion(coefficients, &self.last_complete_lags, &x, periods)
         }
+    }
+
+    /// Returns whether the equation has autoregressive terms.
+    pub fn has_lags(&self) -> bool {
+        !self.presample.is_empty()
+    }
+
+    /// Returns the recursion over the `future` periods, when the first of them is the modelled
+    /// period `origin`. Returns `None` if one of that period's lags is missing.
+    pub fn recursion_from(
+        &self,
+        origin: usize,
+        coefficients: &[f64],
+        future: &ForecastPeriods,
+    ) -> Option<MeanRecursion> {
+        let lag_columns = &self.columns[usize::from(self.has_intercept)..][..self.presample.len()];
+        let lags: Vec<f64> = lag_columns
+            .iter()
+            .rev()
+            .map(|column| column[origin])
+            .collect();
+        if lags.iter().any(|y| y.is_nan()) {
+            return None;
+        }
+        Some(self.recursion(coefficients, &lags, &future.x, future.horizon))
     }
 
     /// Returns the recursion over the modelled periods, starting from the presample observations.

@@ -41,6 +41,14 @@ impl MeanRecursion {
         }
     }
 
+    /// Returns the mean of y in each of the first `periods` periods, which is its path when all
+    /// the residuals are zero.
+    pub fn mean_path(&self, periods: usize) -> Vec<f64> {
+        let mut means = vec![0.0; periods];
+        self.run(&mut means);
+        means
+    }
+
     /// Returns the mean of y in period `t`, given `observations[..t]` and the initial lags.
     #[inline]
     pub fn conditional_mean(&self, t: usize, observations: &[f64]) -> f64 {

@@ -39,7 +39,7 @@ pub struct VarianceRegressors {
 
 /// Returns the s.d. factor f_t = exp(Σ coefficient × x_t / 2) for each of `periods` periods.
 /// `columns` has one column for each regressor.
-fn compute_sd_factors(columns: &[Vec<f64>], coefficients: &[f64], periods: usize) -> Vec<f64> {
+pub fn compute_sd_factors(columns: &[Vec<f64>], coefficients: &[f64], periods: usize) -> Vec<f64> {
     let mut sd_factors = vec![0.0; periods];
     for (column, coefficient) in columns.iter().zip(coefficients) {
         add_scaled(&mut sd_factors, coefficient / 2.0, column);

@@ -7,8 +7,41 @@
 
 use super::process::{ResidualForecast, ResidualPathSampler};
 use crate::models::mean::MeanRecursion;
-use crate::models::{BoxedDistribution, ForecastPathSampler};
+use crate::models::{BoxedDistribution, ForecastPathSampler, PredictiveDistribution};
 use crate::numeric::distribution::{Component, Mixture, ScaledDistribution};
+
+/// Returns the predictive means by which a process shifts its marginal distributions, for as many
+/// horizons as y has the distribution of one residual. With lags that is only the first horizon.
+///
+/// They are divided by any `sd_factors`, because `scale_forecast` later multiplies each marginal,
+/// with its mean, by its factor.
+pub fn marginal_means(recursion: &MeanRecursion, sd_factors: Option<&[f64]>) -> Vec<f64> {
+    let horizons = if recursion.has_lags() {
+        1
+    } else {
+        recursion.periods()
+    };
+    let mut means = recursion.mean_path(horizons);
+    for (mean, sd_factor) in means.iter_mut().zip(sd_factors.unwrap_or_default()) {
+        *mean /= sd_factor;
+    }
+    means
+}
+
+/// Returns the forecast of the observations, from the `forecast` of their residuals and the mean
+/// equation's `recursion`. The marginal distributions must already include the means.
+pub fn observation_forecast(
+    forecast: ResidualForecast,
+    recursion: MeanRecursion,
+) -> PredictiveDistribution<'static> {
+    PredictiveDistribution {
+        marginals: forecast.marginals,
+        path_sampler: observation_path_sampler(forecast.path_sampler, recursion),
+        importance_sampler: None,
+        tail_index: forecast.tail_index,
+        even_moments: forecast.even_moments,
+    }
+}
 
 /// Returns the forecast of `sd_factors[h]` times the residual at each horizon h, given the
 /// `forecast` of the residuals themselves. The factors come from the regressors of the variance.
@@ -80,7 +113,7 @@ pub fn normal_marginals(
 /// Incomplete last rows of the data (the ragged edge) are simulated first and left out of the path.
 /// For each target, the sampler also records the log density of the target's outcome given the path
 /// before it.
-pub fn observation_path_sampler(
+fn observation_path_sampler(
     draw_residuals: ResidualPathSampler,
     recursion: MeanRecursion,
 ) -> ForecastPathSampler<'static> {

@@ -30,6 +30,7 @@ pub mod lognormal;
 mod model;
 #[cfg(test)]
 mod observation_driven_tests;
+mod origin_forecasts;
 mod out_of_sample;
 mod pretruncated;
 pub mod process;

@@ -20,15 +20,16 @@ use tractable_core::error::{Evaluated, Result, Unevaluable, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 
-use super::forecast::{normal_marginals, observation_path_sampler, scale_forecast};
+use super::forecast::{marginal_means, normal_marginals, observation_forecast, scale_forecast};
 use super::gibbs_sweeps::GibbsSweeps;
+use super::origin_forecasts::VolatilityOriginForecasts;
 use super::process::{ParamsAndResiduals, Process, ProcessSmoother, SimulatedResiduals};
 use crate::models::mean::{MeanEquation, VarianceRegressors};
 use crate::models::{
     BatchLikelihood, BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput,
-    ForecastPeriods, FreeCoefficients, GibbsMeanUpdate, Likelihood, Model, NewsImpact, PathSampler,
-    PathSamplerFactory, PilotDraws, PredictiveDistribution, SimulatedData, Smoother, State,
-    StateRole, TruncationLoss, TruncationPlan,
+    ForecastPeriods, FreeCoefficients, GibbsMeanUpdate, Likelihood, Model, NewsImpact,
+    OriginForecasts, PathSampler, PathSamplerFactory, PilotDraws, PredictiveDistribution,
+    SimulatedData, Smoother, State, StateRole, TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Distribution, Mixture};
 use crate::numeric::random::Rng;
@@ -343,6 +344,25 @@ impl ExactLikelihood for VolatilityModel {
         Some(distributions)
     }
 
+    fn origin_forecasts(
+        &self,
+        theta: &[f64],
+        origins: Range<usize>,
+        horizons: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        // With lags, only the first horizon has a closed form.
+        let marginal_horizons = if self.mean.has_lags() { &[1] } else { horizons };
+        Some(Box::new(VolatilityOriginForecasts {
+            mean: &self.mean,
+            mean_params: self.split(theta).mean_params.to_vec(),
+            variance_coefficients: self.split(theta).variance_coefficients.to_vec(),
+            residuals: self
+                .process
+                .origin_forecasts(params, &e, origins, marginal_horizons)?,
+        }))
+    }
+
     fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
         self.process.batch_process()?;
         Some(self)
@@ -458,22 +478,10 @@ impl Model for VolatilityModel {
             ragged_periods,
             &future.variance_x,
         );
-        // Residuals of zero give the path of the mean. It is divided by f_t because
-        // `scale_forecast` later multiplies each marginal, with its mean, by f_t.
-        let mut means = vec![0.0; recursion.periods()];
-        recursion.run(&mut means);
-        for (mean, sd_factor) in means.iter_mut().zip(sd_factors.iter().flatten()) {
-            *mean /= sd_factor;
+        let mut means = Vec::new();
+        if !future.paths_only && ragged_periods == 0 {
+            means = marginal_means(&recursion, sd_factors.as_deref());
         }
-        // With lags, y beyond the first horizon is a sum of several residuals, and so no longer has
-        // the distribution of one residual.
-        let closed_form_horizons = if future.paths_only || ragged_periods > 0 {
-            0
-        } else if recursion.has_lags() {
-            1
-        } else {
-            future.horizon
-        };
         let extended_future = ForecastPeriods {
             horizon: recursion.periods(),
             ..future.clone()
@@ -481,7 +489,7 @@ impl Model for VolatilityModel {
         let mut forecast = self.process.predictive_distribution(
             params,
             &e[..e.len() - ragged_periods],
-            &means[..closed_form_horizons],
+            &means,
             &extended_future,
         )?;
         forecast.tail_index.drain(..ragged_periods);
@@ -490,15 +498,10 @@ impl Model for VolatilityModel {
         } else if let Some(sd) = self.process.constant_sd(params)
             && !future.paths_only
         {
+            let means = recursion.mean_path(recursion.periods());
             forecast.marginals = normal_marginals(&means[ragged_periods..], sd, &recursion);
         }
-        Ok(PredictiveDistribution {
-            marginals: forecast.marginals,
-            path_sampler: observation_path_sampler(forecast.path_sampler, recursion),
-            importance_sampler: None,
-            tail_index: forecast.tail_index,
-            even_moments: forecast.even_moments,
-        })
+        Ok(observation_forecast(forecast, recursion))
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {

@@ -87,6 +87,30 @@ pub struct ResidualForecast {
     pub even_moments: Vec<EvenMoments>,
 }
 
+/// The forecasts of the residuals from a range of origins, for one parameter draw. An origin is a
+/// number of known residuals, and no result may depend on a later one.
+pub trait ResidualOriginForecasts: Send + Sync {
+    /// Returns what `Process::predictive_distribution` would for `horizon` periods from `origin`,
+    /// or `None` to leave the origin to that method. `means` is never empty. A marginal
+    /// distribution that was not asked for in advance may be left out of its list.
+    fn forecast(&self, origin: usize, means: &[f64], horizon: usize) -> Option<ResidualForecast>;
+
+    /// Simulates `path_count` paths from an origin that has a forecast, and fills in their
+    /// `residuals` and the `variances` with which those were drawn. Both hold every path of the
+    /// first period, then every path of the next.
+    fn simulate_block(
+        &self,
+        origin: usize,
+        path_count: usize,
+        rng: &mut Rng,
+        residuals: &mut [f64],
+        variances: &mut [f64],
+    );
+
+    /// Replaces each of the `variances` by the log density of its residual, given that variance.
+    fn replace_by_log_densities(&self, variances: &mut [f64], residuals: &[f64]);
+}
+
 /// Does the work of a `ResidualPathSampler`: fills `path` with the residuals of the simulated
 /// `periods`, and as many `conditionals` as there are with the distribution that `conditional`
 /// gives for each period.
@@ -322,6 +346,19 @@ pub trait Process: Send + Sync {
         means: &[f64],
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast>;
+
+    /// Filters `e` once, and returns the forecasts from each of the `origins`, with marginal
+    /// distributions at the increasing `marginal_horizons`. Without it, a backtest of several
+    /// horizons calls `predictive_distribution` for each origin.
+    fn origin_forecasts(
+        &self,
+        _params: &[f64],
+        _e: &[f64],
+        _origins: Range<usize>,
+        _marginal_horizons: &[usize],
+    ) -> Option<Box<dyn ResidualOriginForecasts>> {
+        None
+    }
 
     /// Simulates `periods` consecutive periods, starting from the initial distribution of the
     /// process.

@@ -11,6 +11,7 @@ use crate::models::volatility::process::SimulatedPeriod;
 use crate::models::{DerivedQuantity, EvenMoments};
 use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::random::Rng;
+use crate::numeric::vector;
 
 /// The recursion by which each residual determines the next variance, with the distribution of the
 /// shocks.
@@ -32,6 +33,13 @@ pub trait VarianceDynamics: Copy + Send + Sync + 'static {
     /// Returns ln σ²_{t+1} given the shock z_t. Both σ_t and ln σ²_t are passed, so that an
     /// implementation can use whichever is cheaper.
     fn next_log_variance(&self, sd: f64, log_variance: f64, shock: f64) -> f64;
+
+    /// Returns σ²_{t+1} given σ²_t and the shock z_t. Like `next_log_variance`, it should have no
+    /// branches and be inlined, so that loops over it vectorise.
+    #[inline(always)]
+    fn next_variance(&self, variance: f64, shock: f64) -> f64 {
+        vector::exp(self.next_log_variance(variance.sqrt(), vector::ln(variance), shock))
+    }
 
     /// Returns values of the shock with weights that add up to one. They must integrate smooth
     /// functions of `next_log_variance` over the shock's distribution, despite any kink at a shock

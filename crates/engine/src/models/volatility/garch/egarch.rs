@@ -211,6 +211,7 @@ impl VarianceDynamics for Egarch {
         }
     }
 
+    #[inline(always)]
     fn next_log_variance(&self, _: f64, log_variance: f64, shock: f64) -> f64 {
         self.zero_shock_intercept
             + self.alpha * shock.abs()

@@ -13,6 +13,7 @@ use crate::models::volatility::process::long_run_quantities;
 use crate::models::{DerivedQuantity, EvenMoments};
 use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::special::student_log_density;
+use crate::numeric::vector;
 
 /// The step of the trapezoid rule over a symmetric shock, in u = asinh(shock / width). The rule is
 /// accurate to about 1e-10.
@@ -129,8 +130,14 @@ impl VarianceDynamics for Gjr {
         }
     }
 
+    #[inline(always)]
     fn next_log_variance(&self, sd: f64, _: f64, shock: f64) -> f64 {
-        (self.omega + (self.beta + self.news_impact(shock)) * sd * sd).ln()
+        vector::ln(self.next_variance(sd * sd, shock))
+    }
+
+    #[inline(always)]
+    fn next_variance(&self, variance: f64, shock: f64) -> f64 {
+        self.omega + (self.beta + self.news_impact(shock)) * variance
     }
 
     fn quadrature_rule(&self) -> Vec<QuadraturePoint> {

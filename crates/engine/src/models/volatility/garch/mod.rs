@@ -17,7 +17,11 @@ pub mod egarch;
 mod forecast_recursion;
 mod forecast_series;
 mod gjr;
+mod log_variance_grid;
 mod observation_driven;
+mod origin_forecasts;
+mod residual_forecast;
+mod scale_mixture;
 mod shocks;
 mod standardised_batch;
 mod symmetric_gjr_batch;
@@ -30,9 +34,7 @@ use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 
 use self::gjr::Gjr;
-use self::observation_driven::{
-    InitialVariance, ObservationDrivenProcess, VarianceEquation, box_distributions,
-};
+use self::observation_driven::{InitialVariance, ObservationDrivenProcess, VarianceEquation};
 use self::shocks::GarchErrors;
 use super::process::ProcessOptions;
 use super::specification;
@@ -159,7 +161,7 @@ pub fn exact_risk(
         horizon,
     )?;
     let risk = crate::numeric::distribution::RiskMeasures::from_distribution(
-        &marginals[horizon - 1],
+        marginals[horizon - 1].as_ref(),
         level,
     );
     Ok([risk.value_at_risk, risk.expected_shortfall])
@@ -287,12 +289,13 @@ impl VarianceEquation for GarchOptions {
         horizon: usize,
         method: ForecastMethod,
     ) -> Result<Vec<BoxedDistribution>> {
-        Ok(match method {
-            ForecastMethod::Series => {
-                box_distributions(forecast_series::marginals(gjr, next_variance, horizon)?)
-            }
-            _ => box_distributions(forecast_recursion::marginals(gjr, next_variance, horizon)?),
-        })
+        if method != ForecastMethod::Series {
+            return forecast_recursion::marginals(gjr, next_variance, horizon);
+        }
+        let marginals = forecast_series::marginals(gjr, next_variance, horizon)?.into_iter();
+        Ok(marginals
+            .map(|marginal| Box::new(marginal) as BoxedDistribution)
+            .collect())
     }
 
     /// Warns if `gamma` is restricted to be non-negative, but the likelihood is higher when the

@@ -13,6 +13,8 @@
 //! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
 //! for a missing one.
 
+use std::ops;
+
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tractable_core::error::{Evaluated, Result, SetupError, SetupResult, Unevaluable};
@@ -20,18 +22,20 @@ use tractable_core::series::Dataset;
 use tractable_core::stats;
 
 use super::dynamics::VarianceDynamics;
+use super::origin_forecasts::GarchOriginForecasts;
+use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
 use super::{forecast_recursion, forecast_series};
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::volatility::process::{
     BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
-    ResidualForecast, SimulatedResiduals, fill_residuals, fill_with_known_path, observation_count,
-    sum_of_squares,
+    ResidualForecast, ResidualOriginForecasts, SimulatedResiduals, fill_with_known_path,
+    observation_count, sum_of_squares,
 };
 use crate::models::{
     BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastMethod, ForecastPeriods, PathSampler,
     TruncationPlan, parse_value,
 };
-use crate::numeric::distribution::{CentreAndWidth, Distribution, Mixture};
+use crate::numeric::distribution::{Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::{precision, vector};
 use crate::parameter::{Parameter, Range};
@@ -116,11 +120,7 @@ pub trait VarianceEquation: Send + Sync {
         horizon: usize,
         _method: ForecastMethod,
     ) -> Result<Vec<BoxedDistribution>> {
-        Ok(box_distributions(forecast_recursion::marginals(
-            dynamics,
-            next_variance,
-            horizon,
-        )?))
+        forecast_recursion::marginals(dynamics, next_variance, horizon)
     }
 
     /// Returns a warning for the user, if a fit with this posterior mean needs one. The last
@@ -131,75 +131,6 @@ pub trait VarianceEquation: Send + Sync {
         _log_likelihood: impl Fn(Self::Dynamics) -> Evaluated<f64>,
     ) -> Option<&'static str> {
         None
-    }
-}
-
-/// Converts distributions of one concrete type to trait objects.
-pub fn box_distributions(
-    distributions: Vec<impl Distribution + 'static>,
-) -> Vec<BoxedDistribution> {
-    distributions
-        .into_iter()
-        .map(|distribution| Box::new(distribution) as BoxedDistribution)
-        .collect()
-}
-
-/// The predictive distribution of a residual, shifted from a mean of zero to the predictive mean of
-/// the observation.
-struct ShiftedResidual {
-    /// The distribution before the shift. It may be a mixture with some negative weights.
-    residual: BoxedDistribution,
-    /// The amount that is added to the residual.
-    shift: f64,
-    /// The variance of the residual, from a closed form where there is one.
-    variance: f64,
-    /// Whether the true distribution has a mean. If it has not, the moments are reported as NaN,
-    /// although those of the finite mixture that approximates it exist.
-    has_mean: bool,
-}
-
-impl Distribution for ShiftedResidual {
-    fn cdf(&self, y: f64) -> f64 {
-        self.residual.cdf(y - self.shift)
-    }
-
-    fn log_density(&self, y: f64) -> f64 {
-        self.density(y).ln()
-    }
-
-    fn density(&self, y: f64) -> f64 {
-        self.residual.density(y - self.shift)
-    }
-
-    fn lower_partial_moment(&self, bound: f64) -> f64 {
-        if self.has_mean {
-            self.residual.lower_partial_moment(bound - self.shift)
-        } else {
-            f64::NAN
-        }
-    }
-
-    fn mean(&self) -> f64 {
-        if self.has_mean { self.shift } else { f64::NAN }
-    }
-
-    fn variance(&self) -> f64 {
-        if self.has_mean {
-            self.variance
-        } else {
-            f64::NAN
-        }
-    }
-
-    fn as_mixture(&self) -> Option<Mixture> {
-        Some(self.residual.as_mixture()?.shifted(self.shift))
-    }
-
-    fn centre_and_width(&self) -> CentreAndWidth {
-        CentreAndWidth {
-            centre: self.shift,
-            ..self.residual.centre_and_width()
-        }
     }
 }
 
@@ -350,17 +281,10 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         first_period: usize,
     ) -> Evaluated<Vec<f64>> {
         let dynamics = self.equation.dynamics_at(params)?;
-        let shocks = *dynamics.shocks();
         let mut terms = self.variances(&dynamics, e)?[first_period..e.len()].to_vec();
-        shocks.write_deviances(&mut terms, &e[first_period..]);
-        let log_density_at_mode = shocks.log_density_at_mode();
-        for (term, e) in terms.iter_mut().zip(&e[first_period..]) {
-            *term = if e.is_nan() {
-                f64::NAN
-            } else {
-                log_density_at_mode - *term / 2.0
-            };
-        }
+        dynamics
+            .shocks()
+            .write_log_densities(&mut terms, &e[first_period..]);
         Ok(terms)
     }
 
@@ -381,48 +305,51 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
         let dynamics = self.equation.dynamics_at(params)?;
-        // No observation has constrained the next variance, so under EGARCH it can have any size.
-        // Beyond these limits a residual is effectively zero or infinite.
-        let variance = self.variances(&dynamics, e)?[e.len()].clamp(1e-200, 1e200);
-        let even_moments = dynamics.even_moments(variance, means.len());
-        let mut marginals = Vec::new();
+        let variance = limit_next_variance(self.variances(&dynamics, e)?[e.len()]);
         // The caller asks for some marginals but not all only if the mean has lags.
         if future.method == ForecastMethod::Series && (1..future.horizon).contains(&means.len()) {
             return Err(forecast_series::not_applicable_error("the mean has lags"));
         }
-        if !means.is_empty() {
-            for (step, residual) in
-                E::forecast_marginals(dynamics, variance, means.len(), future.method)?
-                    .into_iter()
-                    .enumerate()
-            {
-                let marginal: BoxedDistribution = Box::new(ShiftedResidual {
-                    shift: means[step],
-                    variance: even_moments
-                        .get(step)
-                        .map_or_else(|| residual.variance(), |&[variance, ..]| variance),
-                    has_mean: step == 0 || dynamics.has_multi_step_moments(),
-                    residual,
-                });
-                marginals.push(vec![marginal]);
-            }
+        let mut forecast = forecast_without_marginals(dynamics, variance, future.horizon);
+        forecast.even_moments = dynamics.even_moments(variance, means.len());
+        if means.is_empty() {
+            return Ok(forecast);
         }
-        // Moments exist below the order of the tail index, so an index of zero means none.
-        let mut tail_index = vec![dynamics.shocks().df; future.horizon];
-        if !dynamics.has_multi_step_moments() {
-            tail_index[1..].fill(0.0);
+        let residuals = E::forecast_marginals(dynamics, variance, means.len(), future.method)?;
+        for (step, residual) in residuals.into_iter().enumerate() {
+            forecast.marginals.push(vec![Box::new(ShiftedResidual {
+                residual,
+                shift: means[step],
+                exact_variance: forecast
+                    .even_moments
+                    .get(step)
+                    .map(|&[variance, ..]| variance),
+                has_mean: step == 0 || dynamics.has_multi_step_moments(),
+            })]);
         }
-        Ok(ResidualForecast {
-            marginals,
-            path_sampler: Box::new(move |rng, e, conditionals| {
-                let periods = dynamics.simulate_from(variance, rng);
-                fill_residuals(e, conditionals, periods, |period| {
-                    dynamics.shocks().residual_distribution(period.variance)
-                });
-            }),
-            tail_index,
-            even_moments,
-        })
+        Ok(forecast)
+    }
+
+    fn origin_forecasts(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        origins: ops::Range<usize>,
+        marginal_horizons: &[usize],
+    ) -> Option<Box<dyn ResidualOriginForecasts>> {
+        let dynamics = self.equation.dynamics_at(params).ok()?;
+        // Only a fixed initial variance is independent of the later residuals.
+        let Some(InitialVariance::Fixed(initial_variance)) = self.initial else {
+            return None;
+        };
+        let mut variances = vec![initial_variance; origins.end];
+        dynamics.fill_variances(&e[..origins.end - 1], &mut variances);
+        Some(Box::new(GarchOriginForecasts::new(
+            dynamics,
+            &variances,
+            origins.start,
+            marginal_horizons,
+        )))
     }
 
     fn simulate(

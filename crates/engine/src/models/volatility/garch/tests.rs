@@ -62,7 +62,7 @@ fn the_recursion_gives_known_values() {
         1e-10,
         "density at three steps",
     );
-    for (got, expected) in risk(&marginals[9], 0.01)
+    for (got, expected) in risk(&*marginals[9], 0.01)
         .into_iter()
         .zip([3.428_439_5, 4.267_652_9])
     {
@@ -101,7 +101,7 @@ fn the_recursion_and_the_series_agree() {
             }
             for (got, expected) in risk(&by_series, 0.01)
                 .into_iter()
-                .zip(risk(by_recursion, 0.01))
+                .zip(risk(&**by_recursion, 0.01))
             {
                 assert_close(got, expected, 1e-8 * expected, "risk");
             }
@@ -165,7 +165,7 @@ fn heavy_tails_at_a_long_horizon_match_simulation() {
         ..DAILY
     };
     let [value_at_risk, shortfall] = risk(
-        &forecast_recursion::marginals(dynamics, 2.0, 40).unwrap()[39],
+        &*forecast_recursion::marginals(dynamics, 2.0, 40).unwrap()[39],
         0.05,
     );
     let mut rng = random::seeded(4);
@@ -233,6 +233,29 @@ fn the_moments_the_cdf_and_the_draws_of_the_skewed_t_match_its_density() {
                 draws.iter().map(|z| (bound - z).max(0.0)),
                 distribution.lower_partial_moment(bound),
                 "lower partial moment",
+            );
+        }
+    }
+}
+
+#[test]
+fn shocks_that_are_drawn_together_have_the_right_distribution() {
+    let mut draws = vec![0.0; 200_000];
+    for shocks in [
+        ShockDistribution::NORMAL,
+        ShockDistribution::student(2.6),
+        ShockDistribution::student(1e6),
+        ShockDistribution::skewed(5.0, -0.6),
+        ShockDistribution::skewed(1e9, 0.3),
+    ] {
+        shocks.draw_many(&mut random::seeded(3), &mut draws);
+        let distribution = Mixture::from(shocks.residual_distribution(1.0));
+        for probability in [0.0005, 0.01, 0.2, 0.5, 0.7, 0.99, 0.9995] {
+            let quantile = distribution.quantile(probability);
+            assert_mean(
+                draws.iter().map(|&z| f64::from(z < quantile)),
+                probability,
+                "cdf",
             );
         }
     }
