@@ -48,6 +48,10 @@ pub trait Observer: Sync {
     /// models.
     fn origins_done(&self, _count: usize) {}
 
+    /// Learns that another `fraction` of the computation is done. Computations that have no chains
+    /// or origins report their progress so, and their fractions add up to about one.
+    fn advance(&self, _fraction: f64) {}
+
     /// Receives a remark that should be shown at once, before the result is ready.
     fn remark(&self, _remark: Remark) {}
 
@@ -77,6 +81,28 @@ impl dyn Observer + '_ {
         } else {
             Ok(())
         }
+    }
+
+    /// Returns the observer of a stage that takes this `share` of the computation's time.
+    pub fn stage(&self, share: f64) -> StageObserver<'_> {
+        StageObserver { whole: self, share }
+    }
+}
+
+/// The observer of one stage of a computation. It passes on cancellation, and progress in
+/// proportion to the stage's share.
+pub struct StageObserver<'a> {
+    whole: &'a dyn Observer,
+    share: f64,
+}
+
+impl Observer for StageObserver<'_> {
+    fn is_cancelled(&self) -> bool {
+        self.whole.is_cancelled()
+    }
+
+    fn advance(&self, fraction: f64) {
+        self.whole.advance(self.share * fraction);
     }
 }
 

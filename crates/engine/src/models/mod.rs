@@ -50,7 +50,9 @@ pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
 pub use residual::{FilterOutput, Residual};
 pub use smoother::{PathSampler, PathSamplerFactory, PilotDraws, Smoother};
 pub use state::{State, StateRole};
-pub use traits::{BlockGibbs, ExactLikelihood, Likelihood, Model, SimulatedData, TruncationLoss};
+pub use traits::{
+    BlockGibbs, ExactLikelihood, ImportanceStep, Likelihood, Model, SimulatedData, TruncationLoss,
+};
 pub use var_common::{
     Autoregression, MissingObservation, ResponseMatrices, StabilityCriterion, VarLayout,
 };

@@ -248,6 +248,20 @@ pub trait BlockGibbs: BlockConditionals {
     /// `latent`.
     fn terminal_state(&self, latent: &[f64]) -> Vec<f64>;
 
+    /// Carries one posterior draw through the periods from `first_period` to the end of the data,
+    /// by sequential importance sampling. The draw is `theta` with the `terminal_state` of the
+    /// period before.
+    ///
+    /// Returns one step for each period, which depends on no later observation. The list stops short
+    /// if the draw gives an observation no density.
+    fn extend_draw(
+        &self,
+        theta: &[f64],
+        terminal_state: &[f64],
+        first_period: usize,
+        rng: &mut Rng,
+    ) -> Vec<ImportanceStep>;
+
     /// Returns a name for each entry of the terminal state.
     fn terminal_state_names(&self) -> Vec<String>;
 
@@ -278,6 +292,14 @@ pub trait BlockGibbs: BlockConditionals {
     /// Returns the options under which this kind of model has an exact likelihood, as the user
     /// would write them.
     fn exact_alternative(&self) -> &'static str;
+}
+
+/// One period through which a posterior draw of a `BlockGibbs` model has been carried.
+pub struct ImportanceStep {
+    /// The log of the factor on the draw's importance weight. It is zero for a missing observation.
+    pub log_weight: f64,
+    /// The draw's terminal state after the period.
+    pub terminal_state: Vec<f64>,
 }
 
 /// The log-likelihood that is lost when an infinite sum in the likelihood is truncated at

@@ -38,6 +38,8 @@ pub enum StreamPurpose {
     Refit = 11,
     /// The forecasts of a backtest.
     Backtest = 12,
+    /// The latent variables with which a backtest carries a draw through new periods.
+    Extension = 16,
     /// The draws of filtered states.
     Filtered = 13,
     /// The random rotations that identify shocks by sign restrictions.

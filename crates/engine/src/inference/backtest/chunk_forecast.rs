@@ -44,6 +44,11 @@ pub struct ChunkForecaster<'a> {
     pub observer: &'a dyn Observer,
     pub draws: &'a WeightedDraws,
     pub unidentified: &'a UnidentifiedRegressors,
+    /// A block Gibbs model's terminal states at each origin after the first, indexed by origin and
+    /// then by draw. It is empty for other models.
+    pub later_terminal_states: &'a [Vec<Vec<f64>>],
+    /// The first origin of the chunk.
+    pub first_origin: usize,
     /// The problem whose data include the one-step target of every origin of the chunk.
     pub problem: &'a Problem,
     /// The number of modelled periods that precede the first period of `problem`.
@@ -89,6 +94,15 @@ impl ChunkForecaster<'_> {
             .collect()
     }
 
+    /// Returns each draw's terminal state at an `origin` of the chunk.
+    fn terminal_states_at(&self, origin: usize) -> &[Vec<f64>] {
+        if origin == self.first_origin || self.later_terminal_states.is_empty() {
+            &self.draws.terminal_states
+        } else {
+            &self.later_terminal_states[origin - self.first_origin - 1]
+        }
+    }
+
     /// Makes and scores the forecasts from as many origins as can have their filters in memory at
     /// once. `posteriors` has an entry for each origin from `first_origin` on.
     fn forecast_part(
@@ -130,25 +144,24 @@ impl ChunkForecaster<'_> {
                 return Ok(outcomes);
             }
             forecaster
-                .forecast_from_problem(&(self.problem_up_to)(origin)?)
+                .forecast_from_problem(
+                    &(self.problem_up_to)(origin)?,
+                    self.terminal_states_at(origin),
+                )
                 .map_err(|error| self.model.with_origin_context(error, origin))
         };
         posteriors.par_iter().enumerate().map(forecast).collect()
     }
 
-    /// Makes and scores the forecasts from each origin from `first_origin` on, given the posterior
-    /// at each. The outcomes are ordered by origin, then by horizon and then by series.
-    pub fn forecast(
-        &self,
-        first_origin: usize,
-        posteriors: &[OriginPosterior],
-    ) -> Result<Vec<ForecastOutcome>> {
+    /// Makes and scores the forecasts from each origin of the chunk, given the posterior at each.
+    /// The outcomes are ordered by origin, then by horizon and then by series.
+    pub fn forecast(&self, posteriors: &[OriginPosterior]) -> Result<Vec<ForecastOutcome>> {
         let values_per_origin = self.draws.subsample.len() * self.problem.model.filter_dimension();
         let origins_per_part = (MAX_STORED_VALUES / values_per_origin.max(1)).max(1);
         let mut outcomes = Vec::new();
         for (part, posteriors) in posteriors.chunks(origins_per_part).enumerate() {
             let by_origin =
-                self.forecast_part(first_origin + part * origins_per_part, posteriors)?;
+                self.forecast_part(self.first_origin + part * origins_per_part, posteriors)?;
             outcomes.extend(by_origin.into_iter().flatten());
         }
         Ok(outcomes)

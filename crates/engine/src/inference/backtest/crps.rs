@@ -26,6 +26,9 @@ const QUADRATURE_STEP: f64 = 0.35;
 /// The index of the first node, which lies 1e-6 scales from the median. Nearer nodes would add less
 /// than that.
 const FIRST_NODE: i32 = -7;
+/// The index of the first node at which the distribution function is evaluated. It lies 0.004 scales
+/// from the median, so linear interpolation at the nearer nodes costs less than 1e-8.
+const FIRST_EVALUATED_NODE: i32 = -4;
 /// The index of the last node, which lies 1e15 scales from the median. If the distribution has a
 /// mean, its squared tail adds nothing beyond it.
 const LAST_NODE: i32 = 100;
@@ -88,13 +91,27 @@ impl HalfLine<'_> {
     /// Returns the integral of the squared tail probability over the distances beyond `start`.
     fn integral_beyond(&self, start: f64) -> f64 {
         let scale = SCALE_PER_INTERVAL_WIDTH * self.interval_width.max(start);
+        let distance_at = |u: f64| scale * (u - (-u).exp()).exp();
+        let near_distance = distance_at(QUADRATURE_STEP * f64::from(FIRST_EVALUATED_NODE));
+        let near_tail = self.smooth_squared_tail(start + near_distance);
+        // A continuous distribution has half its probability on each side of the median.
+        let nearest_tail = if self.distribution.is_count() {
+            self.smooth_squared_tail(start)
+        } else {
+            0.25
+        };
         let mut sum = 0.0;
         for node in FIRST_NODE..=LAST_NODE {
             let u = QUADRATURE_STEP * f64::from(node);
-            let distance = scale * (u - (-u).exp()).exp();
+            let distance = distance_at(u);
+            let squared_tail = if node <= FIRST_EVALUATED_NODE {
+                nearest_tail + (near_tail - nearest_tail) * distance / near_distance
+            } else {
+                self.smooth_squared_tail(start + distance)
+            };
             // The weight is the step times the derivative of the distance with respect to u.
             let weight = QUADRATURE_STEP * distance * (1.0 + (-u).exp());
-            let term = weight * self.smooth_squared_tail(start + distance);
+            let term = weight * squared_tail;
             sum += term;
             if term.is_nan() || term <= NEGLIGIBLE_RELATIVE_TERM * sum {
                 break;

@@ -12,6 +12,7 @@ use super::crps;
 use super::plan::BacktestPlan;
 use crate::numeric::distribution::{Distribution, RiskMeasures};
 use crate::numeric::quadrature;
+use crate::numeric::special::normal_quantile;
 
 /// The smallest difference of two values of a distribution function that is used as a probability.
 /// A smaller one has lost half its digits to cancellation.
@@ -106,11 +107,22 @@ impl ForecastScorer<'_> {
     /// because the distribution may be a mixture whose similar components were merged for speed,
     /// which is not accurate in its far tails.
     pub fn score_distribution(&self, distribution: &dyn Distribution) -> ScoredForecast {
-        let [lower, median, upper] = self
-            .central_probabilities()
-            .map(|p| distribution.quantile(p));
+        let [lower_probability, _, upper_probability] = self.central_probabilities();
+        let median = distribution.quantile(0.5);
+        let lower = distribution.quantile(lower_probability);
+        // The other quantiles are searched for from the normal distribution through those two.
+        let sd = (lower - median) / normal_quantile(lower_probability);
+        let quantile_at = |probability: f64| {
+            let guess = median + sd * normal_quantile(probability);
+            if guess.is_finite() {
+                distribution.quantile_near(probability, guess)
+            } else {
+                distribution.quantile(probability)
+            }
+        };
+        let upper = quantile_at(upper_probability);
         let risk_forecast = |&level: &f64| {
-            let quantile = distribution.quantile(level);
+            let quantile = quantile_at(level);
             RiskForecast {
                 risk: RiskMeasures::from_quantile(distribution, level, quantile),
                 breach_probability: if self.is_count {

@@ -28,10 +28,13 @@
 //! simulated forecast paths are allocated to the draws by systematic resampling.
 //!
 //! A block Gibbs model, whose latent variables are sampled with its parameters, has no exact
-//! one-step densities. It is fitted at every origin.
+//! one-step densities. Its draws include the latent variables of the last period, and are extended
+//! by those of each new one. The factor on a weight is then the density given those variables.
 //!
 //! `reweighting.rs` has the loop over origins and the other reasons for a refit.
-//! `weighted_draws.rs` has the weights, and `origin_forecast.rs` the forecasts from one origin.
+//! `origin_fit.rs` has the fits, `weighted_draws.rs` the weights and `weight_increments.rs` their
+//! factors. `chunk_forecast.rs` runs the filters for the forecasts, which `origin_forecast.rs`
+//! scores.
 
 mod backtest_model;
 mod chunk_forecast;
@@ -40,9 +43,9 @@ mod crps;
 #[cfg(test)]
 mod density_tests;
 mod forecast_scoring;
-mod likelihood_terms;
 pub mod model_scores;
 mod null_distributions;
+mod origin_fit;
 mod origin_forecast;
 #[cfg(test)]
 mod origin_forecast_tests;
@@ -57,6 +60,7 @@ mod risk_tests;
 mod tests;
 mod unidentified_regressors;
 pub mod value_at_risk;
+mod weight_increments;
 mod weighted_draws;
 
 use std::time::Instant;
@@ -65,7 +69,7 @@ pub use backtest_model::BacktestModel;
 pub use forecast_scoring::TailRecord;
 pub use plan::{BacktestPlan, RollingWindow};
 pub use record::{BacktestRecord, ForecastOutcome, RefitReason};
-pub use reweighting::ORIGINS_PER_CHUNK;
+pub use reweighting::{BLOCK_GIBBS_ORIGINS_PER_CHUNK, ORIGINS_PER_CHUNK};
 use serde::{Deserialize, Serialize};
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;

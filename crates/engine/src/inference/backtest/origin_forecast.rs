@@ -306,8 +306,12 @@ impl OriginForecaster<'_> {
     }
 
     /// Makes and scores all the forecasts from this origin, by running each draw's filter on
-    /// `problem`, whose data must end at the origin.
-    pub fn forecast_from_problem(&self, problem: &Problem) -> Result<Vec<ForecastOutcome>> {
+    /// `problem`, whose data must end at the origin. `terminal_states` has an entry for each draw.
+    pub fn forecast_from_problem(
+        &self,
+        problem: &Problem,
+        terminal_states: &[Vec<f64>],
+    ) -> Result<Vec<ForecastOutcome>> {
         let Some(future) = self.future() else {
             return Ok(Vec::new());
         };
@@ -315,7 +319,7 @@ impl OriginForecaster<'_> {
             let draw = self.draws.subsample[subsample_index];
             problem.model.predictive_distribution(
                 &self.draws.thetas[draw],
-                &self.draws.terminal_states[draw],
+                &terminal_states[draw],
                 &future,
             )
         })?;

@@ -128,6 +128,13 @@ impl DensityTerms {
     }
 }
 
+/// Returns the weight that a draw of this `weight` has in a density estimate, given that it was
+/// allocated some of `path_count` paths. A draw whose share is less than one path gets one only with
+/// that probability, and so must then count as a whole path.
+fn weight_given_paths(weight: f64, path_count: usize) -> f64 {
+    weight.max(1.0 / path_count as f64)
+}
+
 /// One predictive density to be estimated from the paths: of one series, or of all series jointly,
 /// at one horizon.
 #[derive(Clone, Copy, PartialEq)]
@@ -309,14 +316,18 @@ impl OriginPathSimulator<'_> {
     /// sampler.
     fn importance_estimate(&self, request: DensityRequest) -> Option<DensityEstimate> {
         let target = self.density_target(request.horizon);
-        let counts = self.allocate_paths(self.path_count / PATHS_PER_IMPORTANCE_PATH);
+        let path_count = self.path_count / PATHS_PER_IMPORTANCE_PATH;
+        let counts = self.allocate_paths(path_count);
         let mut terms = DensityTerms::default();
         for (forecast, count) in self.forecasts.iter().zip(counts) {
             let sampler = forecast.predictive.importance_sampler.as_ref()?;
             let mut rng =
                 self.stream(&[IMPORTANCE_STREAM, forecast.subsample_index, request.horizon]);
             let log_densities = sampler(&target, request.margin, count, &mut rng);
-            terms.add_draw(forecast.weight, &log_densities);
+            terms.add_draw(
+                weight_given_paths(forecast.weight, path_count),
+                &log_densities,
+            );
         }
         Some(terms.estimate())
     }
@@ -380,7 +391,10 @@ impl OriginPathSimulator<'_> {
                 }
             }
             for (terms, log_densities) in terms.iter_mut().zip(&log_densities) {
-                terms.add_draw(forecast.weight, log_densities);
+                terms.add_draw(
+                    weight_given_paths(forecast.weight, self.path_count),
+                    log_densities,
+                );
             }
         }
         let mut estimates = Vec::new();

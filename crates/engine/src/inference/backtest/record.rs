@@ -2,8 +2,7 @@
 //!
 //! Periods are the modelled ones, counted from zero. An origin is the number of known periods. A
 //! log score is the log predictive density of the observed value. Between fits, the draws of the
-//! last fit are carried forward by importance weights. A block Gibbs model, whose latent variables
-//! are sampled with its parameters, has no such weights.
+//! last fit are carried forward by importance weights.
 
 use serde::{Deserialize, Serialize};
 
@@ -53,8 +52,7 @@ pub struct ParameterEstimate {
 pub enum RefitReason {
     /// This is the first origin.
     Start,
-    /// The rolling window moved, a missing value became a parameter, or the model is a block Gibbs
-    /// model, which is fitted at every origin.
+    /// The rolling window moved, or a missing value became a parameter.
     Schedule,
     /// The effective sample size of the importance weights fell below half the number of draws.
     Weights,
@@ -92,8 +90,8 @@ pub struct BacktestRecord {
     /// The scored forecasts, ordered by origin, then horizon, then series.
     pub outcomes: Vec<ForecastOutcome>,
     /// The one-step log score of all the series together, for each origin from the first on. It is
-    /// NaN where the importance weights were not updated, which for a block Gibbs model is
-    /// everywhere.
+    /// NaN where the importance weights were not updated, and for a model without an exact
+    /// likelihood.
     pub joint_scores: Vec<f64>,
     /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
     /// values are excluded.

@@ -17,9 +17,8 @@
 //! draws, this code runs the sampler again and resets the weights. It refits when:
 //!
 //! - the ESS is below half the number of draws;
-//! - the rolling window moves, or a missing value has become a new parameter;
-//! - a regressor whose coefficient was unidentified has changed; or
-//! - the model is a block Gibbs model, which has no exact terms and is fitted at every origin.
+//! - the rolling window moves, or a missing value has become a new parameter; or
+//! - a regressor whose coefficient was unidentified has changed.
 //!
 //! The ESS is checked before each period is scored, so a refit never depends on the period that it
 //! forecasts. If one period, such as a crash, cuts the ESS below a tenth of the draws, its log
@@ -31,28 +30,28 @@
 //! chunk.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use rand::RngExt;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
-use tractable_core::error::{Error, Result};
+use tractable_core::error::Result;
 
 use super::backtest_model::BacktestModel;
 use super::chunk_forecast::{ChunkForecaster, OriginPosterior};
-use super::likelihood_terms::LikelihoodTerms;
+use super::origin_fit::{OriginFit, RefitStart};
 use super::plan::BacktestPlan;
 use super::record::{BacktestRecord, Refit, RefitReason};
 use super::unidentified_regressors::UnidentifiedRegressors;
+use super::weight_increments::{ChunkPeriods, WeightIncrements};
 use super::weighted_draws::{ImportanceWeights, WeightedDraws};
-use crate::inference::sampler::SamplingPlan;
-use crate::inference::{Fit, Observer, Problem, WarmStart, diagnostics, fit};
-use crate::numeric::random::{self, StreamPurpose};
+use crate::inference::{Fit, Observer, Problem};
 
 /// The largest number of origins that share one pass of each draw's filter. Longer chunks would
 /// waste more work at a refit, and shorter ones would spend more on filtering the periods before
 /// them.
 pub const ORIGINS_PER_CHUNK: usize = 512;
+/// The number of origins in a chunk of a block Gibbs model. Its weights seldom last longer, and
+/// every draw's terminal state is kept for each origin.
+pub const BLOCK_GIBBS_ORIGINS_PER_CHUNK: usize = 16;
 /// The model is fitted again when the effective sample size falls below this fraction of the draws.
 const REFIT_ESS_FRACTION: f64 = 0.5;
 /// The weights are degenerate if a period leaves an effective sample size below this fraction of
@@ -72,6 +71,8 @@ struct ReweightedPosterior {
     first_period: usize,
     /// The origin at which a new fit is due, whatever the weights are.
     next_refit: usize,
+    /// The number of draws that each chain of the next fit needs to keep.
+    refit_draws: usize,
     /// The number of observations after which the filter has forgotten its start, or `None` if it
     /// must run over the whole sample.
     memory: Option<usize>,
@@ -94,16 +95,14 @@ pub struct BacktestProgress {
     posterior: Option<ReweightedPosterior>,
 }
 
-/// An observer that forwards only cancellation. A fit within a backtest has no checkpoints or
-/// progress bars of its own.
-struct CancellationOnlyObserver<'a> {
-    observer: &'a dyn Observer,
-}
-
-impl Observer for CancellationOnlyObserver<'_> {
-    fn is_cancelled(&self) -> bool {
-        self.observer.is_cancelled()
-    }
+/// The result of updating the weights through a chunk of periods.
+struct ReweightedChunk {
+    /// The posterior at each origin, up to the one at which a refit is due.
+    origin_posteriors: Vec<OriginPosterior>,
+    /// The weights after the last of those origins' periods.
+    final_weights: ImportanceWeights,
+    /// A block Gibbs model's terminal states after each period, indexed by period and then by draw.
+    terminal_states: Vec<Vec<Vec<f64>>>,
 }
 
 /// The driver that takes one model through the origins of a backtest plan.
@@ -138,9 +137,12 @@ impl BacktestRunner<'_> {
         let is_last = progress.origin == self.plan.periods;
         let reason = match &progress.posterior {
             None => RefitReason::Start,
-            // If the last period made the weights degenerate, its score needs one more fit.
+            // If the last period made the weights degenerate, its score needs the marginal
+            // likelihood of one more fit.
             Some(posterior)
-                if is_last && posterior.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION =>
+                if is_last
+                    && (posterior.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION
+                        || !self.model.full_problem.has_exact_likelihood()) =>
             {
                 return Ok(true);
             }
@@ -165,44 +167,17 @@ impl BacktestRunner<'_> {
         Ok(false)
     }
 
-    /// Samples the posterior given these `periods`. The mode search starts from the weighted median
-    /// of the `previous` posterior where that is likely to be close, and otherwise from the model's
-    /// starting values.
-    fn fit_periods(
-        &self,
-        periods: Range<usize>,
-        previous: Option<&ReweightedPosterior>,
-    ) -> Result<Fit> {
-        let origin = periods.end;
-        let seed =
-            random::stream(self.plan.sampling.seed, StreamPurpose::Refit, &[origin]).random();
-        let problem = self.model.problem_for(periods)?;
+    /// Returns what the `previous` posterior offers as a start for the fit at `origin`, or `None`
+    /// unless the new posterior is likely to be close to it.
+    fn refit_start(&self, previous: &ReweightedPosterior, origin: usize) -> Option<RefitStart> {
         // A regressor's first change can take its coefficient far from the previous draws.
-        let initial_theta = previous
-            .filter(|previous| previous.unidentified.first_failure >= origin)
-            .filter(|_| self.model.full_problem.imputed_values().is_empty())
-            .filter(|previous| previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION)
-            .map(|previous| previous.draws.median(&previous.weights));
-        let problem = Arc::new(problem);
-        let plan = SamplingPlan {
-            seed,
-            ..self.plan.sampling
-        };
-        let observer = CancellationOnlyObserver {
-            observer: self.observer,
-        };
-        if initial_theta.is_some() {
-            let warm_start = WarmStart {
-                checkpoint: None,
-                initial_theta,
-            };
-            match fit(&problem, plan, Some(warm_start), &observer) {
-                // A single start can end at a singularity that the model's own starts avoid.
-                Err(Error::NoPosterior(_)) => {}
-                result => return result,
-            }
-        }
-        fit(&problem, plan, None, &observer)
+        let is_close = previous.unidentified.first_failure >= origin
+            && self.model.full_problem.imputed_values().is_empty()
+            && previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION;
+        is_close.then(|| RefitStart {
+            median: previous.draws.median(&previous.weights),
+            draws_per_chain: previous.refit_draws,
+        })
     }
 
     /// Fits the model at the current origin, records the fit and resets the weights. If the
@@ -221,12 +196,18 @@ impl BacktestRunner<'_> {
             Some(previous) if reason == RefitReason::Weights => previous.first_period,
             _ => self.plan.window_start(origin),
         };
-        let fit = self.fit_periods(first_period..origin, previous)?;
-        let verdict = diagnostics::convergence_verdict(
-            &fit,
-            &fit.summaries(self.plan.level),
-            self.plan.level,
-        );
+        let start = previous.and_then(|previous| self.refit_start(previous, origin));
+        let OriginFit {
+            fit,
+            verdict,
+            refit_draws,
+        } = OriginFit::new(
+            self.model,
+            self.plan,
+            first_period..origin,
+            start,
+            self.observer,
+        )?;
         let log_evidence = reliable_log_evidence(&fit);
         if let Some(previous) = previous
             && previous.first_period == first_period
@@ -247,13 +228,11 @@ impl BacktestRunner<'_> {
             weights: ImportanceWeights::uniform(draws.thetas.len()),
             first_period,
             // A missing value becomes a parameter at the origin just after its period.
-            next_refit: if fit.problem.has_exact_likelihood() {
-                self.plan
-                    .next_scheduled_refit(origin)
-                    .min(self.model.next_imputed_period(origin) + 1)
-            } else {
-                origin + 1
-            },
+            next_refit: self
+                .plan
+                .next_scheduled_refit(origin)
+                .min(self.model.next_imputed_period(origin) + 1),
+            refit_draws,
             memory: self
                 .model
                 .filter_memory(&fit.problem, origin, &draws.pilot_draws()),
@@ -303,8 +282,7 @@ impl BacktestRunner<'_> {
             .shortened_problem(posterior.first_period..end, origin, posterior.memory)
     }
 
-    /// Updates the weights through the `periods`, which must be the last ones of `problem`. Returns
-    /// the posterior at each origin, and the final weights.
+    /// Updates the weights through the `periods`, which must be the last ones of `problem`.
     ///
     /// It stops early when the effective sample size calls for a refit. That is checked before each
     /// period, so the decision never depends on the period itself.
@@ -313,21 +291,21 @@ impl BacktestRunner<'_> {
         posterior: &ReweightedPosterior,
         problem: &Problem,
         periods: Range<usize>,
-    ) -> Result<(Vec<OriginPosterior>, ImportanceWeights)> {
-        let can_update = problem.has_exact_likelihood()
-            && self.next_period_without_update(posterior, periods.start) > periods.start;
-        // `terms` will hold each draw's log predictive density in each of the periods.
-        let mut terms = Vec::new();
+    ) -> Result<ReweightedChunk> {
+        let can_update = self.next_period_without_update(posterior, periods.start) > periods.start;
+        let mut increments = WeightIncrements::default();
         if can_update {
-            let likelihood_terms = LikelihoodTerms {
+            let chunk = ChunkPeriods {
                 problem,
                 count: periods.len(),
+                first_origin: periods.start,
+                seed: self.plan.sampling.seed,
                 shorter_problem: &|count| {
                     self.filter_problem(posterior, periods.start, periods.start + count)
                 },
                 observer: self.observer,
             };
-            terms = likelihood_terms.for_draws(&posterior.draws.thetas)?;
+            increments = chunk.weight_increments(&posterior.draws)?;
         }
         let observed = problem.model.observed();
         let mut weights = posterior.weights.clone();
@@ -341,8 +319,18 @@ impl BacktestRunner<'_> {
             }
             let weights_at_origin = weights.clone();
             let mut joint_log_score = f64::NAN;
-            if is_observed && can_update {
-                joint_log_score = weights.update(terms.iter().map(|draw_terms| draw_terms[step]));
+            // A block Gibbs draw can lose its weight even in a period without an observation.
+            if can_update && (is_observed || !problem.has_exact_likelihood()) {
+                let log_mean = weights.update(
+                    increments
+                        .log_factors
+                        .iter()
+                        .map(|by_period| by_period[step]),
+                );
+                // A block Gibbs model is scored by its simulated paths, which report their error.
+                if problem.has_exact_likelihood() {
+                    joint_log_score = log_mean;
+                }
             }
             weights_and_scores.push((weights_at_origin, joint_log_score));
         }
@@ -355,10 +343,11 @@ impl BacktestRunner<'_> {
                 joint_log_score,
             }
         };
-        Ok((
-            weights_and_scores.into_par_iter().map(summarise).collect(),
-            weights,
-        ))
+        Ok(ReweightedChunk {
+            origin_posteriors: weights_and_scores.into_par_iter().map(summarise).collect(),
+            final_weights: weights,
+            terminal_states: increments.terminal_states,
+        })
     }
 
     /// Makes and scores the forecasts from the next chunk of origins, and advances `progress` past
@@ -376,25 +365,38 @@ impl BacktestRunner<'_> {
         let end = self
             .next_period_without_update(posterior, *start)
             .max(*start + 1);
-        let chunk_end = posterior.next_refit.min(*start + ORIGINS_PER_CHUNK);
+        let chunk_length = if self.model.full_problem.has_exact_likelihood() {
+            ORIGINS_PER_CHUNK
+        } else {
+            BLOCK_GIBBS_ORIGINS_PER_CHUNK
+        };
+        let chunk_end = posterior.next_refit.min(*start + chunk_length);
         let periods = *start..chunk_end.min(end);
         let problem = self.filter_problem(posterior, periods.start, periods.end)?;
-        let (origin_posteriors, weights) = self.reweight(posterior, &problem, periods.clone())?;
+        let ReweightedChunk {
+            origin_posteriors,
+            final_weights,
+            mut terminal_states,
+        } = self.reweight(posterior, &problem, periods.clone())?;
         let chunk = ChunkForecaster {
             model: self.model,
             plan: self.plan,
             observer: self.observer,
             draws: &posterior.draws,
             unidentified: &posterior.unidentified,
+            later_terminal_states: &terminal_states,
+            first_origin: periods.start,
             problem: &problem,
             periods_before_problem: periods.end - problem.periods,
             problem_up_to: &|origin| self.filter_problem(posterior, origin, origin),
         };
-        record
-            .outcomes
-            .extend(chunk.forecast(periods.start, &origin_posteriors)?);
+        record.outcomes.extend(chunk.forecast(&origin_posteriors)?);
         *start += origin_posteriors.len();
-        posterior.weights = weights;
+        posterior.weights = final_weights;
+        terminal_states.truncate(origin_posteriors.len());
+        if let Some(last_states) = terminal_states.pop() {
+            posterior.draws.terminal_states = last_states;
+        }
         for OriginPosterior {
             parameter_summaries,
             joint_log_score,

@@ -43,6 +43,9 @@ use crate::numeric::distribution::RiskMeasures;
 /// The effective sample size below which a conditional forecast gets a warning. At this size, the
 /// ends of a normal 95% interval have an error of about a seventh of a standard deviation.
 const MIN_CONDITIONAL_ESS: f64 = 400.0;
+/// The usual share of a forecast's time that goes to summarising its distributions and paths. It
+/// serves to estimate the time left.
+const SUMMARY_SHARE: f64 = 0.4;
 
 /// The method by which the figures of a target were computed.
 #[derive(Clone, Copy, PartialEq)]
@@ -108,12 +111,23 @@ pub fn forecast(
     // drawn.
     let mut near_predictions = Vec::new();
     let mut near_moments = Vec::new();
+    let near_values = plan
+        .near_budget
+        .map_or(0.0, ForecastBudget::simulated_periods);
+    let near_share = near_values / (near_values + plan.full_budget.simulated_periods());
     if let Some(budget) = plan.near_budget {
-        let near_forecast = forecast_with_budget(fit, plan, budget, &levels, observer)?;
+        let near_forecast =
+            forecast_with_budget(fit, plan, budget, &levels, &observer.stage(near_share))?;
         near_predictions = near_forecast.predictions;
         near_moments = near_forecast.even_moments;
     }
-    let mut full_forecast = forecast_with_budget(fit, plan, plan.full_budget, &levels, observer)?;
+    let mut full_forecast = forecast_with_budget(
+        fit,
+        plan,
+        plan.full_budget,
+        &levels,
+        &observer.stage(1.0 - near_share),
+    )?;
     full_forecast
         .predictions
         .splice(..near_predictions.len(), near_predictions);
@@ -153,7 +167,8 @@ fn forecast_with_budget(
     observer: &dyn Observer,
 ) -> Result<Forecast> {
     let series_count = fit.problem.data.y.len();
-    let distributions = PosteriorPredictive::new(fit, plan, budget, observer)?;
+    let distributions =
+        PosteriorPredictive::new(fit, plan, budget, &observer.stage(1.0 - SUMMARY_SHARE))?;
     let inverse_transforms = plan.inverse_transforms.as_deref().unwrap_or_default();
     let mut original_scale_paths = None;
     if inverse_transforms
@@ -239,6 +254,7 @@ fn forecast_with_budget(
                 .summarise(target, Aggregation::Cumulative, tail_index, levels)
                 .risks
         };
+        observer.advance(SUMMARY_SHARE / (budget.horizon * series_count) as f64);
         TargetForecast {
             original_scale: on_original_scale(target, &summary, basis),
             summary,

@@ -120,11 +120,6 @@ impl SimulatedForecast {
             paths_only: true,
             ..plan.future.clone()
         };
-        let simulator = ForecastSimulator {
-            fit,
-            future,
-            observer,
-        };
         // With known parameters all the draws are equal. Several are still taken, since each draw's
         // paths are one parallel task.
         let draw_indices = if fit.is_point_mass() {
@@ -134,11 +129,6 @@ impl SimulatedForecast {
         };
         let paths_per_draw = budget.simulations.div_ceil(draw_indices.len());
         let interval_paths = (budget.simulations / INTERVAL_PATH_DIVISOR).max(MIN_INTERVAL_PATHS);
-        let risks_under = |&index: &usize| {
-            Ok(simulator
-                .simulate_with_common_random_numbers(chosen[index], interval_paths)?
-                .risks(&plan.risk_levels))
-        };
         let interval_draws = stats::evenly_spaced_indices(
             if fit.is_point_mass() {
                 0
@@ -147,6 +137,18 @@ impl SimulatedForecast {
             },
             chosen.len(),
         );
+        let simulator = ForecastSimulator {
+            fit,
+            future,
+            observer,
+            total_paths: draw_indices.len() * paths_per_draw
+                + interval_draws.len() * interval_paths,
+        };
+        let risks_under = |&index: &usize| {
+            Ok(simulator
+                .simulate_with_common_random_numbers(chosen[index], interval_paths)?
+                .risks(&plan.risk_levels))
+        };
         Ok(Self {
             paths: simulator.simulate_for_draws(&draw_indices, paths_per_draw)?,
             risks_by_draw: interval_draws

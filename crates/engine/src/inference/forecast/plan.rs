@@ -60,6 +60,11 @@ pub struct ForecastBudget {
 }
 
 impl ForecastBudget {
+    /// Returns the number of periods in all the simulated paths, which measures the work.
+    pub fn simulated_periods(self) -> f64 {
+        self.horizon as f64 * self.simulations as f64
+    }
+
     fn new(problem: &Problem, horizon: usize, overrides: ForecastSizeOverrides) -> Self {
         let draws = if problem.has_exact_likelihood() {
             (DISTRIBUTION_BUDGET / horizon).clamp(MIN_DEFAULT_DRAWS, MAX_DEFAULT_DRAWS)

@@ -13,6 +13,10 @@ use crate::inference::{Fit, Observer};
 use crate::models::{BoxedDistribution, EvenMoments, ForecastPeriods, PredictiveDistribution};
 use crate::numeric::distribution::AverageDistribution;
 
+/// The usual share of the time that goes to the closed forms, and not to the paths. It serves to
+/// estimate the time left.
+const CLOSED_FORM_SHARE: f64 = 0.3;
+
 /// The parts of the predictive distribution under one parameter draw that are known in closed form.
 struct DrawClosedForms {
     /// The marginal distributions, indexed by horizon and then series, for the first horizons that
@@ -66,6 +70,7 @@ impl PosteriorPredictive {
                 &fit.terminal_state(draw),
                 &future,
             )?;
+            observer.advance(CLOSED_FORM_SHARE / draw_indices.len() as f64);
             Ok(DrawClosedForms {
                 marginals,
                 tail_index,
@@ -78,7 +83,13 @@ impl PosteriorPredictive {
                 .par_iter()
                 .map(closed_forms_for)
                 .collect::<Result<_>>()?,
-            simulations: SimulatedForecast::simulate(fit, plan, budget, &draw_indices, observer)?,
+            simulations: SimulatedForecast::simulate(
+                fit,
+                plan,
+                budget,
+                &draw_indices,
+                &observer.stage(1.0 - CLOSED_FORM_SHARE),
+            )?,
         })
     }
 

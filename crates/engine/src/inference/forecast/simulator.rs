@@ -4,6 +4,8 @@
 //! and then series. A conditional forecast fixes some future values. Its paths are weighted by the
 //! density of those values, and then resampled to equal weights.
 
+use std::sync::OnceLock;
+
 use rayon::prelude::*;
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::InverseTransform;
@@ -13,6 +15,10 @@ use crate::inference::{Fit, Observer};
 use crate::models::{ForecastPeriods, WeightedPathSampler};
 use crate::numeric::distribution::RiskMeasures;
 use crate::numeric::random::{self, StreamPurpose};
+
+/// The number of periods between the partial sums that are stored. They make the cost of a cumulative
+/// sum independent of its horizon, for a sixteenth more memory.
+const SUM_INTERVAL: usize = 16;
 
 /// The quantity that is taken from a path for a target.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,6 +37,9 @@ pub struct PathSet {
     pub target_count: usize,
     /// The values, as a row-major matrix of paths by targets.
     pub values: Vec<f64>,
+    /// Each path's sums of its series over every whole number of `SUM_INTERVAL` periods from the
+    /// origin, as a row-major matrix with one row for each path. It is computed when first needed.
+    partial_sums: OnceLock<Vec<f64>>,
     /// The record of the resampling, if the paths were weighted.
     pub resampling: Option<Resampling>,
 }
@@ -100,6 +109,7 @@ impl PathSet {
         }
         Ok(Self {
             values,
+            partial_sums: OnceLock::new(),
             resampling: Some(resampling),
             ..self
         })
@@ -108,6 +118,7 @@ impl PathSet {
     /// Returns the same paths on the scale of the data file's columns.
     pub fn on_original_scale(&self, inverse_transforms: &[InverseTransform]) -> Self {
         let mut paths = self.clone();
+        paths.partial_sums.take();
         paths
             .values
             .par_chunks_mut(self.target_count)
@@ -127,23 +138,59 @@ impl PathSet {
             });
         paths
     }
+
+    /// Computes the field `partial_sums`.
+    fn compute_partial_sums(&self) -> Vec<f64> {
+        let mut partial_sums = Vec::new();
+        let mut sums = vec![0.0; self.series_count];
+        for path in self.values.chunks(self.target_count) {
+            sums.fill(0.0);
+            for interval in path.chunks_exact(SUM_INTERVAL * self.series_count) {
+                for period in interval.chunks(self.series_count) {
+                    stats::add_scaled(&mut sums, 1.0, period);
+                }
+                partial_sums.extend(&sums);
+            }
+        }
+        partial_sums
+    }
+
+    /// Returns, for every path, the sum of a target's series from the origin to the target.
+    fn cumulative_sums(&self, target: usize) -> Vec<f64> {
+        let series = target % self.series_count;
+        let interval_length = SUM_INTERVAL * self.series_count;
+        let whole_intervals = target / interval_length;
+        let mut sums = vec![0.0; self.values.len() / self.target_count];
+        if whole_intervals > 0 {
+            let partial_sums = self
+                .partial_sums
+                .get_or_init(|| self.compute_partial_sums());
+            let rows = partial_sums.chunks(partial_sums.len() / sums.len());
+            for (sum, row) in sums.iter_mut().zip(rows) {
+                *sum = row[(whole_intervals - 1) * self.series_count + series];
+            }
+        }
+        let first = whole_intervals * interval_length + series;
+        for (sum, path) in sums.iter_mut().zip(self.values.chunks(self.target_count)) {
+            for value in path[first..=target].iter().step_by(self.series_count) {
+                *sum += value;
+            }
+        }
+        sums
+    }
+
     /// Returns one target's value, or its cumulative sum, on every path. Paths that overflowed to
     /// NaN are left out.
     pub fn sample(&self, target: usize, aggregation: Aggregation) -> Vec<f64> {
-        let value_of = |path: &[f64]| match aggregation {
-            Aggregation::SinglePeriod => path[target],
-            Aggregation::Cumulative => path[target % self.series_count..=target]
-                .iter()
-                .step_by(self.series_count)
-                .sum(),
-        };
-        let mut sample = Vec::with_capacity(self.values.len() / self.target_count);
-        sample.extend(
-            self.values
+        let mut sample = match aggregation {
+            Aggregation::SinglePeriod => self
+                .values
                 .chunks(self.target_count)
-                .map(value_of)
-                .filter(|value: &f64| !value.is_nan()),
-        );
+                .map(|path| path[target])
+                .collect(),
+            Aggregation::Cumulative => self.cumulative_sums(target),
+        };
+        sample.retain(|value| !value.is_nan());
         sample
     }
 
@@ -170,6 +217,8 @@ pub struct ForecastSimulator<'a> {
     pub fit: &'a Fit,
     pub future: ForecastPeriods,
     pub observer: &'a dyn Observer,
+    /// The number of paths that will be simulated in all, by which progress is measured.
+    pub total_paths: usize,
 }
 
 impl ForecastSimulator<'_> {
@@ -211,6 +260,7 @@ impl ForecastSimulator<'_> {
             series_count,
             target_count,
             values: vec![0.0; count * target_count],
+            partial_sums: OnceLock::new(),
             resampling: None,
         }
     }
@@ -231,6 +281,8 @@ impl ForecastSimulator<'_> {
                     log_weights.push(log_weight);
                 }
             }
+            self.observer
+                .advance(count as f64 / self.total_paths as f64);
             Ok(log_weights)
         };
         let log_weights: Vec<Vec<f64>> = paths
@@ -259,6 +311,8 @@ impl ForecastSimulator<'_> {
                 &mut [],
             ));
         }
+        self.observer
+            .advance(count as f64 / self.total_paths as f64);
         self.resample_if_conditional(paths, &log_weights)
     }
 }

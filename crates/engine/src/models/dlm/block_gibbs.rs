@@ -21,10 +21,10 @@ use tractable_core::error::{Evaluated, require_finite};
 use tractable_core::stats::dot;
 
 use super::scale_mixture::MixingDistribution;
-use super::{Dlm, assumed_density};
+use super::{Dlm, assumed_density, sequential_importance};
 use crate::filter::discount::{self, GammaDistribution, ObservationTerms};
 use crate::filter::kalman::NoiseVariances;
-use crate::models::{BlockGibbs, FilterOutput};
+use crate::models::{BlockGibbs, FilterOutput, ImportanceStep};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::vector;
@@ -466,6 +466,16 @@ impl BlockGibbs for Dlm {
             .restore_initial_order(self.y.len() - 1, &mut terminal_state);
         terminal_state.push(latent[self.y.len() - 1]);
         terminal_state
+    }
+
+    fn extend_draw(
+        &self,
+        theta: &[f64],
+        terminal_state: &[f64],
+        first_period: usize,
+        rng: &mut Rng,
+    ) -> Vec<ImportanceStep> {
+        sequential_importance::extend_draw(self, theta, terminal_state, first_period, rng)
     }
 
     /// Returns the logarithms of every λ_t, then of every γ_t, and then of every δ_t.

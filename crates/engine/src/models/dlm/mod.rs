@@ -23,6 +23,7 @@ mod block_gibbs;
 mod forecast;
 mod gaussian;
 mod scale_mixture;
+mod sequential_importance;
 mod setup;
 #[cfg(test)]
 mod tests;
@@ -224,6 +225,19 @@ impl Dlm {
             .as_ref()
             .and_then(|compact| compact.log_likelihood(&self.y, noise));
         from_compact.unwrap_or_else(|| self.system.log_likelihood(&self.y, noise))
+    }
+
+    /// Returns the shape a_t of the gamma-beta process after the first `periods` periods, which
+    /// depends only on which observations are missing. A constant variance counts as an infinite
+    /// shape.
+    fn process_shape(&self, w: f64, periods: usize) -> f64 {
+        let Some(GammaDistribution { mut shape, .. }) = self.initial_precision else {
+            return f64::INFINITY;
+        };
+        for y in &self.y[..periods] {
+            shape = w * shape + if y.is_nan() { 0.0 } else { 0.5 };
+        }
+        shape
     }
 
     /// Returns the components that receive shocks, which are all but the static coefficients.
@@ -574,14 +588,7 @@ impl Model for Dlm {
                  with --force"
             );
         }
-        // The shape a_T at the forecast origin depends only on which observations are missing. A
-        // constant variance counts as an infinite shape.
-        let mut shape = self
-            .initial_precision
-            .map_or(f64::INFINITY, |start| start.shape);
-        for y in &self.y {
-            shape = w * shape + if y.is_nan() { 0.0 } else { 0.5 };
-        }
+        let mut shape = self.process_shape(w, self.y.len());
         let simulator = DlmSimulator::new(
             self,
             theta,

@@ -24,7 +24,7 @@ use crate::inference::sampler::block_gibbs::BlockGibbsKernel;
 use crate::inference::sampler::{ChainRecord, Kernel, SamplingPlan};
 use crate::models::options::Options;
 use crate::models::{BlockGibbs, BuildPurpose};
-use crate::numeric::special::LN_2PI;
+use crate::numeric::special::{LN_2PI, normal_density};
 use crate::parameter::{BlockConditionals, ParameterSpace};
 
 /// Builds the model with these options on eight periods, with one regressor. The third observation
@@ -423,5 +423,77 @@ fn one_step_distributions_are_calibrated_under_heavy_tails_and_a_drifting_varian
             .iter()
             .map(|pit| f64::from((pit - 0.5).abs() < level / 2.0));
         tractable_core::testing::assert_mean(covered, level, "coverage");
+    }
+}
+
+/// The reference simulates every latent variable from the model, and weights each path by the
+/// normal densities of the observations given its states.
+#[test]
+fn extended_draws_have_the_weights_and_the_states_of_plain_importance_sampling() {
+    const DRAWS: usize = 20_000;
+    const FIRST_PERIOD: usize = 1;
+    let cases: [(Value, &[f64]); 2] = [
+        (json!({"seasonal": 3, "a0": 4}), &[0.8, 0.2, 0.1, 0.03]),
+        (
+            json!({"seasonal": 3, "variance": "constant", "observation_df": 4, "system_df": 3}),
+            &[0.5, 0.2, 0.1, 0.03],
+        ),
+    ];
+    for (options, theta) in cases {
+        // The periods that are added include the missing one, and four of them leave the seasonal
+        // effects out of their initial order.
+        let mut model = model(options);
+        model.y.truncate(FIRST_PERIOD + 4);
+        let state = [0.4, 0.5, -0.3, 0.2];
+        let precision = 2.0;
+        let x = [model.system.regressors[0][FIRST_PERIOD..].to_vec()];
+        let mut rng = random::seeded(5);
+        let mut extended = Vec::new();
+        let mut reference = Vec::new();
+        for _ in 0..DRAWS {
+            let terminal_state = [&state[..], &[precision]].concat();
+            let steps = model.extend_draw(theta, &terminal_state, FIRST_PERIOD, &mut rng);
+            let log_weight: f64 = steps.iter().map(|step| step.log_weight).sum();
+            extended.push((log_weight.exp(), steps[3].terminal_state.clone()));
+
+            let shape = model.process_shape(model.unpack(theta).w, FIRST_PERIOD);
+            let mut simulator =
+                DlmSimulator::new(&model, theta, state.to_vec(), precision, shape).unwrap();
+            let mut weight = 1.0;
+            for (step, &y) in model.y[FIRST_PERIOD..].iter().enumerate() {
+                simulator.step(&x, step, &mut rng);
+                if y.is_nan() {
+                    simulator.shape -= 0.5;
+                    continue;
+                }
+                let [variance, observation_scale, _] = simulator.variance_states;
+                let sd = (variance * observation_scale).sqrt();
+                let error = y - model.system.signal(step, (&x, step), &simulator.state);
+                weight *= normal_density(error / sd) / sd;
+            }
+            model.system.restore_initial_order(3, &mut simulator.state);
+            reference.push((
+                weight,
+                [&simulator.state[..], &[simulator.precision]].concat(),
+            ));
+        }
+        for entry in 0..=state.len() {
+            for power in 0..=2 {
+                let [found, expected] = [&extended, &reference].map(|draws| -> Vec<f64> {
+                    draws
+                        .iter()
+                        .map(|(weight, state)| weight * state[entry].powi(power))
+                        .collect()
+                });
+                let error = stats::standard_error(&found).hypot(stats::standard_error(&expected));
+                let label = format!("power {power} of entry {entry}");
+                assert_close(
+                    stats::mean(&found),
+                    stats::mean(&expected),
+                    4.5 * error,
+                    &label,
+                );
+            }
+        }
     }
 }

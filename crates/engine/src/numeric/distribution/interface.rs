@@ -8,7 +8,7 @@ use tractable_core::stats;
 
 use super::component::{CdfAndDensity, Component};
 use crate::numeric::random::{self, Rng};
-use crate::numeric::special::normal_quantile;
+use crate::numeric::special::{normal_density, normal_quantile};
 
 /// The error in the cdf, relative to the tail probability, at which Newton's method for a quantile
 /// takes one last step. That step squares the error.
@@ -125,8 +125,10 @@ impl<D: Distribution + Clone + 'static> JointDistribution for D {
     }
 }
 
-/// Finds a quantile of a continuous distribution by Newton's method. Until the quantile is
-/// bracketed, the steps are limited by a length that doubles each time. After that, a poor step is
+/// Finds a quantile of a continuous distribution by Newton's method on the scale of normal
+/// scores, on which a distribution function is nearly linear even in its tails.
+///
+/// Until the quantile is bracketed, the steps are limited by a length that doubles each time. After that, a poor step is
 /// replaced by bisection. Returns NaN if the search fails.
 fn continuous_quantile(
     distribution: &(impl Distribution + ?Sized),
@@ -136,6 +138,7 @@ fn continuous_quantile(
     let mut low = f64::NEG_INFINITY;
     let mut high = f64::INFINITY;
     let mut y = guess;
+    let target_score = normal_quantile(probability);
     let mut max_step = distribution.centre_and_width().width;
     for _ in 0..MAX_QUANTILE_ITERATIONS {
         let CdfAndDensity { cdf, density } = distribution.cdf_and_density(y);
@@ -148,10 +151,14 @@ fn continuous_quantile(
         } else {
             high = y;
         }
-        let step = -cdf_error / density;
-        if cdf_error.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability)
-            && step.is_finite()
-        {
+        let mut step = -cdf_error / density;
+        let is_converged =
+            cdf_error.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability);
+        if !is_converged && cdf > 0.0 && cdf < 1.0 {
+            let score = normal_quantile(cdf);
+            step = (target_score - score) * normal_density(score) / density;
+        }
+        if is_converged && step.is_finite() {
             return y + step;
         }
         if high - low <= 4.0 * f64::EPSILON * y.abs() {

@@ -71,22 +71,25 @@ impl LogVarianceWeights {
     /// multiplied by its σ relative to the σ there, so that the upper tail is kept for their sake.
     pub fn trim(&mut self, negligible: f64, has_moments: bool) {
         let mean_node = self.mean_node();
-        let is_significant = |index: usize| {
-            let nodes_above_mean = (self.first_node + index as i64) as f64 - mean_node;
-            let mut size = self.values[index].abs();
-            if has_moments {
-                size *= vector::exp(nodes_above_mean.max(0.0) * GRID_STEP / 2.0);
-            }
-            size > negligible
-        };
-        let indices = 0..self.values.len();
-        let low = indices
-            .clone()
-            .find(|&index| is_significant(index))
+        let mut sizes = self.values.clone();
+        let first_above_mean = self.first_node as f64 - mean_node;
+        let growth = if has_moments { GRID_STEP / 2.0 } else { 0.0 };
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for (index, size) in (0u32..).zip(&mut sizes) {
+                    let nodes_above_mean = (first_above_mean + f64::from(index)).max(0.0);
+                    *size = size.abs() * vector::exp(growth * nodes_above_mean);
+                }
+            },
+        );
+        let low = sizes
+            .iter()
+            .position(|&size| size > negligible)
             .unwrap_or(0);
-        let high = indices
-            .rev()
-            .find(|&index| is_significant(index))
+        let high = sizes
+            .iter()
+            .rposition(|&size| size > negligible)
             .unwrap_or(low);
         self.values.truncate(high + 1);
         self.values.drain(..low);

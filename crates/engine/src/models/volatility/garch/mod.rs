@@ -22,6 +22,7 @@ mod observation_driven;
 mod origin_forecasts;
 mod residual_forecast;
 mod scale_mixture;
+mod shock_sampler;
 mod shocks;
 mod standardised_batch;
 mod symmetric_gjr_batch;

@@ -19,6 +19,7 @@ use super::log_variance_grid::{
 };
 use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
 use super::scale_mixture::{ScaleMixture, ShockTable};
+use super::shock_sampler::draw_shocks;
 use crate::models::BoxedDistribution;
 use crate::models::volatility::process::{ResidualForecast, ResidualOriginForecasts};
 use crate::numeric::distribution::Mixture;
@@ -199,7 +200,7 @@ impl<D: VarianceDynamics> ResidualOriginForecasts for GarchOriginForecasts<D> {
         variances: &mut [f64],
     ) {
         let dynamics = self.dynamics;
-        dynamics.shocks().draw_many(rng, residuals);
+        draw_shocks(*dynamics.shocks(), rng, residuals);
         let mut next_variances = vec![self.next_variances[origin - self.first_origin]; path_count];
         vector::vectorised(
             #[inline(always)]

@@ -6,10 +6,8 @@
 //! deviation of u. The Student t is the case skew = 0, and the normal also has infinite degrees of
 //! freedom.
 
-use std::f64::consts::{FRAC_PI_2, LN_2, PI};
+use std::f64::consts::{LN_2, PI};
 use std::sync::LazyLock;
-
-use rand::Rng as _;
 
 use crate::models::options::choices;
 use crate::numeric::distribution::Component;
@@ -266,64 +264,6 @@ impl ShockDistribution {
             1.0 + self.skew
         };
         (stretch * student.abs() - self.u_mean) / self.u_sd
-    }
-
-    /// Fills `shocks` with independent draws, computed in SIMD vectors.
-    ///
-    /// With U and V uniform, √(df (U^(−2 / df) − 1)) cos(π V / 2) is the size of a Student t variable
-    /// (Bailey 1994). The normal limit of that is the formula of Box and Muller (1958).
-    pub fn draw_many(self, rng: &mut Rng, shocks: &mut [f64]) {
-        /// The Taylor coefficients of cos x as a polynomial in x², highest power first. Their error
-        /// is below 1e-10 up to π / 2.
-        const COSINE: [f64; 8] = [
-            -1.0 / 87_178_291_200.0,
-            1.0 / 479_001_600.0,
-            -1.0 / 3_628_800.0,
-            1.0 / 40_320.0,
-            -1.0 / 720.0,
-            1.0 / 24.0,
-            -0.5,
-            1.0,
-        ];
-        /// Above these degrees of freedom the normal limit is more accurate, because the
-        /// subtraction in the formula loses digits.
-        const NORMAL_DF: f64 = 1e7;
-        // U and V each take half of 64 random bits, which leaves out a tail of probability 1e-10.
-        let uniform = |bits: u32| (f64::from(bits) + 0.5) / (1u64 << 32) as f64;
-        for shock in shocks.iter_mut() {
-            *shock = f64::from_bits(rng.next_u64());
-        }
-        let inverse_below = 2.0 / (1.0 - self.skew);
-        let inverse_above = 2.0 / (1.0 + self.skew);
-        let exponent = -2.0 / self.df;
-        let inverse_u_sd = 1.0 / self.u_sd;
-        vector::map_in_place(
-            shocks,
-            #[inline(always)]
-            move |random_bits| {
-                let log_u = vector::ln(uniform(random_bits.to_bits() as u32));
-                let squared_radius = if self.df > NORMAL_DF {
-                    -2.0 * log_u
-                } else {
-                    (self.df - 2.0) * (vector::exp(exponent * log_u) - 1.0).max(0.0)
-                };
-                // V also chooses the side of the mode, and is uniform again within that side.
-                let v = uniform((random_bits.to_bits() >> 32) as u32);
-                let is_below = v * inverse_below < 1.0;
-                let within_side = if is_below {
-                    v * inverse_below
-                } else {
-                    (1.0 - v) * inverse_above
-                };
-                let stretch = if is_below {
-                    self.skew - 1.0
-                } else {
-                    self.skew + 1.0
-                };
-                let cosine = vector::horner(&COSINE, (within_side * FRAC_PI_2).powi(2));
-                (stretch * squared_radius.sqrt() * cosine - self.u_mean) * inverse_u_sd
-            },
-        );
     }
 
     /// Appends to `rule` a composite Gauss rule for z = `start` + `width` sinh(v), with v from zero

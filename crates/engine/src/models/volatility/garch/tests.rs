@@ -248,7 +248,7 @@ fn shocks_that_are_drawn_together_have_the_right_distribution() {
         ShockDistribution::skewed(5.0, -0.6),
         ShockDistribution::skewed(1e9, 0.3),
     ] {
-        shocks.draw_many(&mut random::seeded(3), &mut draws);
+        shock_sampler::draw_shocks(shocks, &mut random::seeded(3), &mut draws);
         let distribution = Mixture::from(shocks.residual_distribution(1.0));
         for probability in [0.0005, 0.01, 0.2, 0.5, 0.7, 0.99, 0.9995] {
             let quantile = distribution.quantile(probability);
