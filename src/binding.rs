@@ -245,12 +245,17 @@ impl Session {
         self.stop_requested.store(true, Ordering::Relaxed);
     }
 
-    /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
-    /// `None` if there is no progress to show.
-    pub fn status(&self) -> Option<(String, u64, u64)> {
-        self.console
-            .status()
-            .map(|status| (status.activity, status.done, status.total))
+    /// Returns the current activity, its completed steps, its total steps (zero if unknown) and
+    /// those in words with the time left, or `None` if there is no progress to show.
+    pub fn status(&self) -> Option<(String, u64, u64, String)> {
+        self.console.status().map(|status| {
+            (
+                status.activity.clone(),
+                status.done,
+                status.total,
+                status.describe(),
+            )
+        })
     }
 
     /// Returns the notices and warnings since the last call, as pairs of `is_warning` and the text.

@@ -182,9 +182,9 @@ impl Job {
         self.0.session.stop();
     }
 
-    /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
-    /// `None` if there is no progress to show.
-    fn status(&self) -> Option<(String, u64, u64)> {
+    /// Returns the current activity, its completed steps, its total steps (zero if unknown) and
+    /// those in words with the time left, or `None` if there is no progress to show.
+    fn status(&self) -> Option<(String, u64, u64, String)> {
         self.0.session.status()
     }
 

@@ -47,14 +47,14 @@ class _ProgressLine:
         self.width = len(text)
 
 
-def _format_status(status: tuple[str, int, int] | None) -> str:
-    """Formats a job's activity, completed steps and total steps as a progress bar. A total of zero is unknown."""
+def _format_status(status: tuple[str, int, int, str] | None) -> str:
+    """Formats a job's activity, completed steps, total steps and their description as a bar. A total of 0 is unknown."""
     if status is None:
         return ""
-    activity, done, total = status
+    activity, done, total, description = status
     if total == 0:
         return f"{activity} ..."
-    return f"[{'=' * (BAR_WIDTH * done // total):<{BAR_WIDTH}}] {done}/{total} {activity}"
+    return f"{activity} [{'=' * (BAR_WIDTH * done // total):<{BAR_WIDTH}}] {description}"
 
 
 def _is_interactive() -> bool:

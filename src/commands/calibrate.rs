@@ -112,7 +112,7 @@ fn calibrate_model(
         rebuild: &|data| resolved_model_config.build_problem(data, BuildPurpose::Fit),
         plan: config.sampling_plan,
     };
-    let bar = console.counter_bar(&model_config.name, set_count);
+    let bar = console.counter(&model_config.name, set_count);
     let run_replication = |set| {
         study
             .run_replication(set, &InterruptObserver)

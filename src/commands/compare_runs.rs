@@ -357,7 +357,7 @@ fn rank(
     console: &Console,
 ) -> Result<Output> {
     let labels = run_labels(runs);
-    let activity = console.spinner("finding the maxima");
+    let activity = console.activity("finding the maxima");
     let has_count_model = runs.iter().any(|run| run.fit.problem.model.is_count());
     let evaluate_run =
         |i: usize| ComparedRun::new(&labels[i], &runs[i], &log_jacobians[i], has_count_model);

@@ -11,6 +11,7 @@ use tractable_engine::inference::Fit;
 use tractable_engine::inference::sampler::SamplingPlan;
 
 use super::forecast_computation::compute_forecast_tables;
+use super::observers::InterruptObserver;
 use crate::config::{Config, LazyScenarioFile, PlannedForecast};
 use crate::report::answer::current_state::{MainState, Measure};
 use crate::store::tables::ForecastTables;
@@ -77,7 +78,12 @@ fn compute(config: &Config, fit: &Fit) -> Result<Option<ForecastTables>> {
         problem.observations >= MIN_OBSERVATIONS_PER_PARAMETER * problem.space.dimension();
     let point_mass = (settings.options.horizon == 1 && is_long).then(|| at_posterior_means(fit));
     let fit = point_mass.as_ref().unwrap_or(fit);
-    let (tables, record) = compute_forecast_tables(&planned_forecast, fit, config.interval_level)?;
+    let (tables, record) = compute_forecast_tables(
+        &planned_forecast,
+        fit,
+        config.interval_level,
+        &InterruptObserver,
+    )?;
     // The last values of a VAR's incomplete rows are conditions, and can leave a few paths with all the
     // weight. Only a forecast that the user asks for reports that, so this one is then dropped.
     let is_unreliable =

@@ -155,7 +155,12 @@ fn compute_forecast(
     let changed_data_warning = data_changes::changed_data_warning(run)?;
     console.warnings(changed_data_warning.as_slice());
     console.remarks(&planned_forecast.remarks);
-    let (computed_tables, record) = compute_forecast_tables(planned_forecast, &run.fit, level)?;
+    let (computed_tables, record) = compute_forecast_tables(
+        planned_forecast,
+        &run.fit,
+        level,
+        &console.activity("forecasting"),
+    )?;
     console.notices(&record.notices);
     console.warnings(&record.warnings);
     let output = format_output(run, &computed_tables, &record, changed_data_warning, level)?;
@@ -188,7 +193,6 @@ pub fn in_memory(
     let config = configure(recorded_configuration(&run))?;
     let planned_forecast = plan_forecast(&run, &config)?;
     run.fit.plan.seed = config.sampling_plan.seed;
-    let _activity = console.spinner("forecasting");
     let memory = MemorySink::default();
     let (output, record) = compute_forecast(
         &run,

@@ -1,10 +1,9 @@
 //! The computation of a planned forecast, from a fit to the tables that are stored and shown.
 
 use tractable_core::error::Result;
-use tractable_engine::inference::Fit;
 use tractable_engine::inference::forecast::forecast;
+use tractable_engine::inference::{Fit, Observer};
 
-use super::observers::InterruptObserver;
 use crate::config::PlannedForecast;
 use crate::store::ForecastRecord;
 use crate::store::tables::ForecastTables;
@@ -15,8 +14,9 @@ pub(super) fn compute_forecast_tables(
     planned_forecast: &PlannedForecast,
     fit: &Fit,
     level: f64,
+    observer: &dyn Observer,
 ) -> Result<(ForecastTables, ForecastRecord)> {
-    let prediction = forecast(fit, &planned_forecast.plan, level, &InterruptObserver)?;
+    let prediction = forecast(fit, &planned_forecast.plan, level, observer)?;
     let remarks = [planned_forecast.remarks.as_slice(), &prediction.remarks].concat();
     let record = ForecastRecord::new(
         planned_forecast.config.section.values(),

@@ -84,8 +84,12 @@ pub fn run(
     )?;
     // There are no free parameters to give values to, and the log-likelihood is not computed.
     let fit = Fit::point_mass(problem, config.sampling_plan, &[], f64::NAN);
-    let (computed_tables, record) =
-        compute_forecast_tables(&planned_forecast, &fit, config.interval_level)?;
+    let (computed_tables, record) = compute_forecast_tables(
+        &planned_forecast,
+        &fit,
+        config.interval_level,
+        &console.activity("forecasting"),
+    )?;
     console.notices(&record.notices);
     console.warnings(&record.warnings);
 

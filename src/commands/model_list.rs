@@ -222,7 +222,7 @@ impl ModelList {
                 .iter()
                 .map(|folder| LoadedRun::open(folder))
                 .collect::<Result<_>>()?;
-            let _activity = console.spinner("ranking the models");
+            let _activity = console.activity("ranking the models");
             Ranking::from_runs(&runs)
         };
         unless_incomparable(ranking, console)

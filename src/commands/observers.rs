@@ -8,7 +8,7 @@ use tractable_engine::inference::state_paths::StatePaths;
 use tractable_engine::inference::{Observer, Progress};
 use tractable_readers::process::interrupt;
 
-use crate::report::{Console, ProgressBars};
+use crate::report::{Console, ProgressDisplay};
 use crate::store::OutputSink;
 
 /// An observer that only cancels the computation when a signal arrives.
@@ -20,12 +20,24 @@ impl Observer for InterruptObserver {
     }
 }
 
+/// A display observes a computation that reports its progress in fractions, and cancels it when a
+/// signal arrives.
+impl Observer for ProgressDisplay {
+    fn is_cancelled(&self) -> bool {
+        interrupt::is_requested()
+    }
+
+    fn advance(&self, fraction: f64) {
+        self.add_fraction(fraction);
+    }
+}
+
 /// The observer of a run's sampler or of a backtest. It shows progress, prints remarks and saves
 /// checkpoints.
 pub struct JobObserver<'a> {
     pub console: &'a Console,
-    /// The progress bars of a run's chains, or the one bar that counts a backtest's origins.
-    pub bars: ProgressBars,
+    /// The progress of a run's chains, or of a backtest's origins.
+    pub display: ProgressDisplay,
     /// The destination of the checkpoints.
     pub sink: &'a dyn OutputSink,
     /// The store that receives the state paths that are drawn during sampling. A backtest has none.
@@ -38,11 +50,11 @@ impl Observer for JobObserver<'_> {
     }
 
     fn progress(&self, progress: Progress) {
-        self.bars.update_chain(progress);
+        self.display.update_chain(progress);
     }
 
     fn origins_done(&self, count: usize) {
-        self.bars.set_position(count);
+        self.display.set_position(count);
     }
 
     fn remark(&self, remark: Remark) {

@@ -144,7 +144,7 @@ fn fit_and_write(
         Some(warm_start),
         &JobObserver {
             console,
-            bars: console.chain_bars(plan),
+            display: console.chain_progress(plan),
             sink,
             paths: Some(&paths),
         },
@@ -155,12 +155,12 @@ fn fit_and_write(
     stopwatch.finish_stage("states");
 
     if let Some(planned_forecast) = &job.forecast {
-        let _activity = console.spinner("forecasting");
         info.set_forecast(write_forecast(
             planned_forecast,
             &fit,
             job.config.interval_level,
             sink,
+            console,
         )?);
         stopwatch.finish_stage("forecast");
     }
@@ -184,7 +184,7 @@ fn write_fit_tables(
     sink: &dyn OutputSink,
     console: &Console,
 ) -> Result<RunInfo> {
-    let _activity = console.spinner("drawing the states");
+    let _activity = console.activity("drawing the states");
     let diagnose = || -> Result<FitDiagnostics> {
         let diagnostics = FitDiagnostics::from_fit(fit, job.config.interval_level)?;
         tables::write_posterior(sink, fit, &diagnostics)?;
@@ -262,8 +262,10 @@ fn write_forecast(
     fit: &Fit,
     level: f64,
     sink: &dyn OutputSink,
+    console: &Console,
 ) -> Result<ForecastRecord> {
-    let (tables, record) = compute_forecast_tables(planned_forecast, fit, level)?;
+    let progress = console.activity("forecasting");
+    let (tables, record) = compute_forecast_tables(planned_forecast, fit, level, &progress)?;
     tables.write(sink)?;
     write_scenario(planned_forecast, sink)?;
     Ok(record)

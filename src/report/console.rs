@@ -5,22 +5,16 @@
 //! instead of printing them.
 
 use std::collections::HashSet;
-use std::io::{IsTerminal, Write};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::io::Write;
+use std::sync::{Mutex, MutexGuard, PoisonError, Weak};
 
 use anstyle::{AnsiColor, Style};
-use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tractable_core::remark::Remark;
 use tractable_core::text;
-use tractable_engine::inference::Progress;
 use tractable_engine::inference::sampler::SamplingPlan;
 
-/// The maximum number of chains that get a progress bar. More bars would not fit in a terminal.
-const MAX_CHAIN_BARS: usize = 16;
-/// The number of draws between updates of a bar's label, since each update takes a lock.
-const DRAWS_PER_LABEL_UPDATE: usize = 16;
-const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
+use super::activity::{Activity, ProgressStatus};
+use super::progress::{ProgressDisplay, ProgressOutput};
 
 /// The kind of a message.
 #[derive(Clone, Copy)]
@@ -54,9 +48,7 @@ impl Severity {
 pub struct Console {
     shows_notices: bool,
     shows_warnings: bool,
-    /// The terminal's progress bars. It is `None` if the console is quiet or standard error is not
-    /// a terminal.
-    progress_display: Option<MultiProgress>,
+    progress_output: ProgressOutput,
     /// The messages emitted so far, so that none is repeated.
     seen_messages: Mutex<HashSet<String>>,
     /// The buffer that receives remarks and progress in place of the terminal, for a caller that
@@ -69,75 +61,8 @@ pub struct Console {
 struct ConsoleBuffer {
     /// The remarks that the caller has not yet taken.
     remarks: Vec<Remark>,
-    /// The most recently created progress bars, which are never drawn.
-    bars: Vec<ProgressBar>,
-}
-
-/// The progress of the current activity, summed over its progress bars.
-pub struct ProgressStatus {
-    /// The label of the activity, such as `sampling`.
-    pub activity: String,
-    /// The number of completed steps.
-    pub done: u64,
-    /// The total number of steps, or zero if it is unknown.
-    pub total: u64,
-}
-
-/// A group of progress bars, which are cleared from the terminal when it is dropped.
-pub struct ProgressBars {
-    bars: Vec<ProgressBar>,
-    /// The sampler's numbers of warm-up and kept draws, if the bars are those of chains.
-    plan: Option<SamplingPlan>,
-}
-
-impl ProgressBars {
-    /// Updates the position and the label of one chain's bar. The bar counts warm-up and kept draws
-    /// together.
-    pub fn update_chain(
-        &self,
-        Progress {
-            chain,
-            draws_done,
-            is_after_warmup,
-        }: Progress,
-    ) {
-        if let Some((bar, plan)) = self.bars.get(chain).zip(self.plan) {
-            if draws_done <= 1 || draws_done.is_multiple_of(DRAWS_PER_LABEL_UPDATE) {
-                bar.set_message(if is_after_warmup {
-                    "sampling"
-                } else {
-                    "warm-up"
-                });
-            }
-            bar.set_position(if is_after_warmup {
-                plan.warmup + draws_done
-            } else {
-                draws_done.min(plan.warmup)
-            } as u64);
-        }
-    }
-
-    /// Sets the number of completed steps.
-    pub fn set_position(&self, count: usize) {
-        for bar in &self.bars {
-            bar.set_position(count as u64);
-        }
-    }
-
-    /// Counts one more step as completed.
-    pub fn increment(&self) {
-        for bar in self.bars.iter() {
-            bar.inc(1);
-        }
-    }
-}
-
-impl Drop for ProgressBars {
-    fn drop(&mut self) {
-        for bar in &self.bars {
-            bar.finish_and_clear();
-        }
-    }
+    /// The most recent activity, for as long as it runs.
+    activity: Weak<Activity>,
 }
 
 impl Console {
@@ -147,7 +72,11 @@ impl Console {
         Self {
             shows_notices: !quiet,
             shows_warnings: true,
-            progress_display: (!quiet && std::io::stderr().is_terminal()).then(MultiProgress::new),
+            progress_output: if quiet {
+                ProgressOutput::Hidden
+            } else {
+                ProgressOutput::for_stderr()
+            },
             seen_messages: Mutex::default(),
             buffer: None,
         }
@@ -180,20 +109,10 @@ impl Console {
             .unwrap_or_default()
     }
 
-    /// Returns the combined progress of the most recent bars. Returns `None` if there are none, if
-    /// they have finished, or if the console is not buffered.
+    /// Returns the progress of the current activity. Returns `None` if there is none, or if the
+    /// console is not buffered.
     pub fn status(&self) -> Option<ProgressStatus> {
-        let buffer = self.lock_buffer()?;
-        let first = buffer.bars.first().filter(|bar| !bar.is_finished())?;
-        Some(ProgressStatus {
-            activity: if first.message().is_empty() {
-                first.prefix()
-            } else {
-                first.message()
-            },
-            done: buffer.bars.iter().map(ProgressBar::position).sum(),
-            total: buffer.bars.iter().filter_map(ProgressBar::length).sum(),
-        })
+        Some(self.lock_buffer()?.activity.upgrade()?.status())
     }
 
     /// Creates a console that prints only errors.
@@ -231,10 +150,7 @@ impl Console {
                     text::printable(message)
                 ))
             };
-            match &self.progress_display {
-                Some(progress) => progress.suspend(write),
-                None => write(),
-            }
+            self.progress_output.suspend(write);
         }
     }
 
@@ -277,71 +193,28 @@ impl Console {
         }
     }
 
-    /// Creates a bar of `length` steps for each label, with an `indicatif` template and an initial
-    /// `message`. The group is empty if progress is neither shown nor buffered.
-    fn create_bars(
-        &self,
-        labels: impl IntoIterator<Item = String>,
-        length: usize,
-        template: &str,
-        message: &'static str,
-    ) -> ProgressBars {
-        let style = ProgressStyle::with_template(template)
-            .unwrap_or_else(|_| ProgressStyle::default_bar())
-            .progress_chars("=> ");
+    /// Starts to show the progress of an activity, in the way that suits this console.
+    fn start(&self, activity: Activity) -> ProgressDisplay {
+        let progress = self.progress_output.start(activity);
         if let Some(mut buffer) = self.lock_buffer() {
-            let hidden_bar = |label: String| {
-                ProgressBar::with_draw_target(Some(length as u64), ProgressDrawTarget::hidden())
-                    .with_prefix(label)
-                    .with_message(message)
-            };
-            buffer.bars = labels.into_iter().map(hidden_bar).collect();
-            return ProgressBars {
-                bars: buffer.bars.clone(),
-                plan: None,
-            };
+            buffer.activity = progress.activity();
         }
-        let visible_bar = |label: String| {
-            let bar = self.progress_display.as_ref()?.add(
-                ProgressBar::new(length as u64)
-                    .with_style(style.clone())
-                    .with_prefix(label)
-                    .with_message(message),
-            );
-            bar.enable_steady_tick(REDRAW_INTERVAL);
-            Some(bar)
-        };
-        ProgressBars {
-            bars: labels.into_iter().filter_map(visible_bar).collect(),
-            plan: None,
-        }
+        progress
     }
 
-    /// Creates a progress bar for each chain of the sampler, up to `MAX_CHAIN_BARS`.
-    pub fn chain_bars(&self, plan: SamplingPlan) -> ProgressBars {
-        let labels = (1..=plan.chains.min(MAX_CHAIN_BARS)).map(|chain| format!("chain {chain}"));
-        let mut bars = self.create_bars(
-            labels,
-            plan.warmup + plan.draws,
-            "{prefix:>8} [{bar:32}] {pos:>6}/{len} {msg}",
-            "starting",
-        );
-        bars.plan = Some(plan);
-        bars
+    /// Shows the progress of the sampler's chains.
+    pub fn chain_progress(&self, plan: SamplingPlan) -> ProgressDisplay {
+        self.start(Activity::of_chains(plan))
     }
 
-    /// Creates one progress bar that counts to `total`.
-    pub fn counter_bar(&self, label: &str, total: usize) -> ProgressBars {
-        self.create_bars(
-            [text::excerpt(label)],
-            total,
-            "{prefix} [{bar:32}] {pos}/{len}, {eta} left",
-            "",
-        )
+    /// Shows the progress of an activity that counts to `total`.
+    pub fn counter(&self, label: &str, total: usize) -> ProgressDisplay {
+        self.start(Activity::counting(&text::excerpt(label), total))
     }
 
-    /// Creates a spinner, for an activity of unknown length.
-    pub fn spinner(&self, activity: &'static str) -> ProgressBars {
-        self.create_bars([String::new()], 0, "{spinner} {msg} ({elapsed})", activity)
+    /// Shows the progress of an activity that reports the fraction of it that is done. Until it
+    /// does, only its name and its running time are shown.
+    pub fn activity(&self, label: &str) -> ProgressDisplay {
+        self.start(Activity::in_fractions(label))
     }
 }

@@ -3,6 +3,7 @@
 //!
 //! Every summary and page opens with an `answer::Answer`, which states the result in words.
 
+mod activity;
 pub mod answer;
 mod autocorrelation;
 mod axis;
@@ -24,6 +25,7 @@ pub mod panel;
 pub mod parameter_tables;
 pub mod period_unit;
 mod picture;
+mod progress;
 mod prose;
 mod returns;
 mod sections;
@@ -33,5 +35,6 @@ mod sparkline;
 pub mod tables;
 mod text_table;
 
-pub use console::{Console, ProgressBars};
+pub use console::Console;
+pub use progress::ProgressDisplay;
 pub use text_table::TextTable;

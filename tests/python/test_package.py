@@ -209,7 +209,7 @@ def test_ctrl_c_from_another_thread_stops_a_job_that_shows_progress(
     threading.Timer(1.0, os.kill, [os.getpid(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         tractable.fit(prices, **VERY_LONG_JOB, progress=True)
-    assert "/2002000 " in capsys.readouterr().err
+    assert "/2002000" in capsys.readouterr().err
     cpu_seconds_before = time.process_time()
     time.sleep(0.5)
     assert time.process_time() - cpu_seconds_before < 0.25, "the job goes on"

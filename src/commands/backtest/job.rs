@@ -18,7 +18,9 @@ use tractable_core::limits;
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Transform};
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::backtest::{BacktestModel, BacktestPlan, ORIGINS_PER_CHUNK};
+use tractable_engine::inference::backtest::{
+    BLOCK_GIBBS_ORIGINS_PER_CHUNK, BacktestModel, BacktestPlan, ORIGINS_PER_CHUNK,
+};
 use tractable_engine::models::BuildPurpose;
 use tractable_readers::process::memory;
 use tractable_readers::{ReadNotes, Request};
@@ -148,7 +150,7 @@ impl BacktestModelBuilder<'_> {
         };
         require_feasible(self.config, &model.full_problem, plan)?;
         // The model is built on each moving window now, so that a window that it rejects is
-        // reported before any fit. A model without an exact likelihood is refitted at every origin.
+        // reported before any fit.
         let mut origin = plan.start;
         while plan.window.is_some() && origin < plan.periods {
             model
@@ -160,11 +162,7 @@ impl BacktestModelBuilder<'_> {
                     );
                     self.attribute_error("window", &sample, "Choose a longer window", error)
                 })?;
-            origin = if model.full_problem.has_exact_likelihood() {
-                plan.next_scheduled_refit(origin)
-            } else {
-                origin + 1
-            };
+            origin = plan.next_scheduled_refit(origin);
         }
         Ok(model)
     }
@@ -190,16 +188,6 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         );
     }
     let max_fits = limits::MAX_BACKTEST_FITS;
-    if !problem.has_exact_likelihood() && origins > max_fits {
-        return key_error(
-            "start",
-            format!(
-                "`{}` must be refitted at each of {origins} forecast origins, above the limit of \
-                 {max_fits} fits. Choose a later start",
-                problem.name
-            ),
-        );
-    }
     if plan
         .window
         .is_some_and(|window| origins / window.refit_every > max_fits)
@@ -236,13 +224,16 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         + plan.max_weighted_draws.min(draws_in_memory) as f64 * BYTES_PER_WEIGHTED_DRAW
         + (draws_in_memory * (dimension + problem.terminal_state_length() + 1)) as f64
             * BYTES_PER_DRAW_VALUE
+        + (draws_in_memory
+            * BLOCK_GIBBS_ORIGINS_PER_CHUNK
+            * problem.terminal_state_length()
+            * size_of::<f64>()) as f64
         + simulation_bytes as f64;
     let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
     memory::check_available(bytes, "the backtest", remedy)
 }
 
-/// Returns notices on how a model is backtested, such as that future regressors are taken as known
-/// or that it is refitted at every origin.
+/// Returns notices on how a model is backtested, such as that future regressors are taken as known.
 fn method_notices(model: &BacktestModel, plan: &BacktestPlan) -> Vec<Remark> {
     let problem = &model.full_problem;
     let mut notices = Vec::new();
@@ -257,14 +248,6 @@ fn method_notices(model: &BacktestModel, plan: &BacktestPlan) -> Vec<Remark> {
              only once it has been observed"
                 .into(),
         );
-    }
-    if !problem.has_exact_likelihood() {
-        notices.push(format!(
-            "`{}` has no exact likelihood with which to reweight its draws, so it is refitted at \
-             each of the {} forecast origins",
-            problem.name,
-            plan.origin_count()
-        ));
     }
     if let Some(window) = plan.window.filter(|window| window.length > plan.start) {
         notices.push(format!(

@@ -71,7 +71,7 @@ fn backtest_and_write(
     let start_time = Instant::now();
     let observer = JobObserver {
         console,
-        bars: console.counter_bar("origins", job.models.len() * job.plan.origin_count()),
+        display: console.counter("origins", job.models.len() * job.plan.origin_count()),
         sink,
         paths: None,
     };

@@ -66,7 +66,7 @@ pub(super) fn compare(folders: &[ComparedFolder], console: &Console) -> Result<F
         notes: Vec::new(),
     };
     let mut warnings = Vec::new();
-    let bar = console.counter_bar("series", by_series.len());
+    let bar = console.counter("series", by_series.len());
     let rank_if_contested = |(_, series_runs): (&&str, &Vec<PanelSeriesRun>)| {
         interrupt::check()?;
         bar.increment();

@@ -265,7 +265,7 @@ pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, StoredResults)
     console.remarks(&job.all_remarks());
     job.problem.require_exact_likelihood("mle")?;
     job.require_feasible_in_memory()?;
-    let _activity = console.spinner("finding the maximum");
+    let _activity = console.activity("finding the maximum");
     let memory = MemorySink::default();
     let output = estimate(job, Some(&memory), console)?;
     let results = StoredResults {

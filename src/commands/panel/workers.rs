@@ -77,7 +77,7 @@ impl<J: SeriesJob> PanelTask<'_, J> {
         let threads = rayon::current_num_threads();
         let workers = threads.min(names.len());
         let next_index = AtomicUsize::new(0);
-        let bar = console.counter_bar(self.progress_label, names.len());
+        let bar = console.counter(self.progress_label, names.len());
         let interrupt_flag = interrupt::current_flag();
         let process_series = |name: &str| match (self.build_job)(name) {
             Ok(job) => run_series(&job, name, dir, policy, console),
