@@ -1,6 +1,7 @@
 //! General numerical methods that know nothing of models or files: distributions, special
 //! functions, quadrature, linear algebra, optimisation, random numbers and SIMD arithmetic.
 
+pub mod banded_chain;
 pub mod distribution;
 pub mod least_squares;
 pub mod optimize;

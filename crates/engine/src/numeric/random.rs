@@ -122,6 +122,19 @@ pub fn poisson(rng: &mut Rng, mean: f64) -> f64 {
     }
 }
 
+/// Draws from Gamma(`shape` + Z, rate one), where Z is a Poisson count with this `mean`.
+///
+/// Twice that is a noncentral chi-squared variable. From one degree of freedom up, it is the square
+/// of a normal variable plus a central chi-squared one, which is several times quicker to draw.
+#[inline]
+pub fn poisson_gamma(rng: &mut Rng, shape: f64, mean: f64) -> f64 {
+    if shape < 0.5 {
+        let count = poisson(rng, mean);
+        return gamma(rng, shape + count);
+    }
+    0.5 * (normal(rng) + (2.0 * mean).sqrt()).powi(2) + gamma(rng, shape - 0.5)
+}
+
 /// Draws the variance factor df / χ²(df) that turns a normal variable into a Student t one. Returns
 /// one if `df` is infinite.
 pub fn student_mixing(rng: &mut Rng, df: f64) -> f64 {
@@ -262,6 +275,24 @@ mod tests {
                 draws.iter().map(|v| v.powf(0.1)),
                 moment(0.1) / moment(0.0),
                 "low moment",
+            );
+        }
+    }
+
+    /// The mean is shape + mean, and the Laplace transform at one is 2^−shape exp(−mean / 2).
+    #[test]
+    fn the_poisson_mixture_of_gammas_has_its_mean_and_laplace_transform() {
+        let mut rng = seeded(6);
+        for (shape, mean) in [(0.2, 1.5), (0.5, 0.3), (2.5, 4.0), (1.0, 0.0)] {
+            let draws: Vec<f64> = (0..40_000)
+                .map(|_| poisson_gamma(&mut rng, shape, mean))
+                .collect();
+            assert_mean(draws.iter().copied(), shape + mean, "mean");
+            let transform = 0.5_f64.powf(shape) * (-mean / 2.0).exp();
+            assert_mean(
+                draws.iter().map(|draw| (-draw).exp()),
+                transform,
+                "Laplace transform",
             );
         }
     }

@@ -238,6 +238,11 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
         &self.band.node_data[node / BLOCK_SIZE][node % BLOCK_SIZE]
     }
 
+    /// Returns the index of the first node in the window of `period`.
+    pub fn first_node(&self, period: usize) -> usize {
+        self.stored_periods[period].window.start * BLOCK_SIZE
+    }
+
     /// Returns the stored distribution of `period`, as the data and the unnormalised probability of
     /// each node in its window.
     pub fn distribution(&self, period: usize) -> impl Iterator<Item = (&NodeData, f64)> {

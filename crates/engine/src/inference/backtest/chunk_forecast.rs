@@ -3,8 +3,8 @@
 //! A forecast needs each draw's filter as it stands at the origin. There are three ways to get it,
 //! and the first that the model offers is used:
 //!
-//! 1. One pass of the filter gives the one-step distributions of a single series.
-//! 2. One pass of the filter keeps its state at every origin, for forecasts at any horizon.
+//! 1. One pass of the filter keeps its state at every origin, for forecasts at any horizon.
+//! 2. One pass of the filter gives the one-step distributions of a single series.
 //! 3. The model is built again on the data up to each origin, and the filter is run on those.
 
 use std::ops::Range;
@@ -112,10 +112,10 @@ impl ChunkForecaster<'_> {
     ) -> Result<Vec<Vec<ForecastOutcome>>> {
         let first_in_problem = first_origin - self.periods_before_problem;
         let origins = first_in_problem..first_in_problem + posteriors.len();
-        let distributions = self.one_step_distributions(origins.clone());
-        let mut filters = None;
-        if distributions.is_none() {
-            filters = self.stored_filters(origins);
+        let filters = self.stored_filters(origins.clone());
+        let mut distributions = None;
+        if filters.is_none() {
+            distributions = self.one_step_distributions(origins);
         }
         let forecast = |(step, posterior): (usize, &OriginPosterior)| {
             self.observer.check_cancelled()?;

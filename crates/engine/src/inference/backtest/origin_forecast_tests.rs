@@ -124,7 +124,7 @@ fn returns() -> Vec<f64> {
 }
 
 #[test]
-fn garch_forecasts_from_one_pass_match_those_from_each_origin() {
+fn volatility_forecasts_from_one_pass_match_those_from_each_origin() {
     let mut y = returns();
     y[52] = f64::NAN;
     for (kind, options) in [
@@ -133,6 +133,10 @@ fn garch_forecasts_from_one_pass_match_those_from_each_origin() {
         ("garch", json!({"lags": 2, "errors": "t"})),
         ("egarch", json!({})),
         ("egarch", json!({"errors": "t"})),
+        ("lognormal-sv", json!({"leverage": true, "errors": "t"})),
+        ("inverse-gamma-sv", json!({})),
+        ("inverse-gamma-sv", json!({"leverage": true})),
+        ("gamma-sv", json!({})),
     ] {
         assert!(assert_forecasts_match(kind, options, &y));
     }

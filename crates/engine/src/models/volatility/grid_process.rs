@@ -8,16 +8,18 @@
 //! divided.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use tractable_core::error::{Evaluated, Result};
 
+use super::grid_forecast::{GridOriginForecasts, path_sampler, simulate_from};
 use super::latent::{FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
 use super::out_of_sample;
 use super::pretruncated::{self, LatentBatchProcess};
 use super::process::{
     self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessPathSamplerFactory,
-    ProcessSmoother, ResidualForecast, SimulatedPeriod, SimulatedResiduals, SingularDensity,
-    fill_residuals,
+    ProcessSmoother, ResidualForecast, ResidualOriginForecasts, SimulatedResiduals,
+    SingularDensity,
 };
 use crate::filter::grid::{self, HistoryMode};
 use crate::models::mean::ResidualScale;
@@ -25,7 +27,7 @@ use crate::models::{
     BoxedDistribution, DerivedQuantity, ForecastPeriods, PathSampler, PilotDraws, TruncationLoss,
 };
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::random::{self, Rng};
+use crate::numeric::random::Rng;
 use crate::parameter::Parameter;
 
 /// The refinement of the grid for predictive distributions, which are also evaluated far out in
@@ -34,21 +36,6 @@ const PREDICTION_REFINEMENT: f64 = 1.1;
 /// The largest number of blocks, each of `BLOCK_SIZE` nodes, that a smoother stores for one period
 /// of daily returns. It serves to estimate memory use.
 const SMOOTHER_WINDOW_BLOCKS: usize = 20;
-
-/// Returns an endless iterator of simulated periods, the first of which has this `variance`.
-fn simulate_from<L: LatentVolatility>(
-    model: &L,
-    mut variance: f64,
-    rng: &mut Rng,
-) -> impl Iterator<Item = SimulatedPeriod> {
-    std::iter::repeat_with(move || {
-        let step = model.simulate_step(variance, rng);
-        SimulatedPeriod {
-            residual: step.residual,
-            variance: std::mem::replace(&mut variance, step.next_variance),
-        }
-    })
-}
 
 /// A second algorithm for the log-likelihood of the model `L`, independent of the grid filter.
 /// Users can select it, and tests compare the grid filter with it.
@@ -182,13 +169,23 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         }))
     }
 
-    fn out_of_sample_predictions(
+    fn origin_forecasts(
         &self,
         params: &[f64],
         e: &[f64],
-        periods: Range<usize>,
-    ) -> Vec<Mixture> {
-        out_of_sample::predictions::<L>(self.variant, params, e, periods, PREDICTION_REFINEMENT)
+        origins: Range<usize>,
+        marginal_horizons: &[usize],
+    ) -> Option<Box<dyn ResidualOriginForecasts>> {
+        let mut forecasts = GridOriginForecasts::<L>::new(marginal_horizons);
+        out_of_sample::for_each_pass(
+            self.variant,
+            params,
+            e,
+            origins,
+            PREDICTION_REFINEMENT,
+            |filtered, origins| forecasts.add_pass(filtered, e, origins),
+        );
+        Some(Box::new(forecasts))
     }
 
     fn log_predictives(
@@ -269,17 +266,9 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
             .collect();
         let model = filtered.grid;
         let tail_index = vec![model.tail_index(); future.horizon];
-        let draw_path = move |rng: &mut Rng, e: &mut [f64], conditionals: &mut [Component]| {
-            let first_variance =
-                model.draw_predicted_variance(&nodes[random::categorical(rng, &weights)], rng);
-            let periods = simulate_from(&model, first_variance, rng);
-            fill_residuals(e, conditionals, periods, |period| {
-                model.residual_given_variance(period.variance)
-            });
-        };
         Ok(ResidualForecast {
             marginals,
-            path_sampler: Box::new(draw_path),
+            path_sampler: path_sampler(Arc::new(model), nodes, weights),
             tail_index,
             even_moments: Vec::new(),
         })

@@ -114,7 +114,7 @@ pub struct SimulatedStep {
 ///
 /// The methods that take a variance, and not a node, describe the continuous model and must not
 /// depend on the grid.
-pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
+pub trait LatentVolatility: LogLinearGrid + Send + Sized + 'static {
     /// The options that say which parameters the model has, such as whether it has leverage. It is
     /// `()` for a model without options.
     type Variant: Copy + Default + Send + Sync;

@@ -17,6 +17,7 @@ mod forecast;
 pub mod gamma;
 pub mod garch;
 mod gibbs_sweeps;
+mod grid_forecast;
 mod grid_process;
 pub mod homoscedastic;
 pub mod inverse_gamma;

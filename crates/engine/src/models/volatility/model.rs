@@ -31,7 +31,7 @@ use crate::models::{
     OriginForecasts, PathSampler, PathSamplerFactory, PilotDraws, PredictiveDistribution,
     SimulatedData, Smoother, State, StateRole, TruncationLoss, TruncationPlan,
 };
-use crate::numeric::distribution::{Distribution, Mixture};
+use crate::numeric::distribution::Distribution;
 use crate::numeric::random::Rng;
 use crate::parameter::Parameter;
 
@@ -322,26 +322,14 @@ impl ExactLikelihood for VolatilityModel {
         periods: Range<usize>,
     ) -> Option<Vec<Option<BoxedDistribution>>> {
         let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
-        let predictions = self
-            .process
-            .out_of_sample_predictions(params, &e, periods.clone());
+        let predictions = self.process.one_step_predictions(params, &e).ok()?;
         let sd_factors = self.sd_factors(theta);
-        let observation_distribution =
-            |(t, residual_prediction): (usize, Mixture)| -> Option<BoxedDistribution> {
-                let mean = self.mean.fitted_value(self.split(theta).mean_params, t)?;
-                let sd_factor = sd_factors.as_ref().map_or(1.0, |sd_factors| sd_factors[t]);
-                Some(Box::new(
-                    residual_prediction.scaled(sd_factor).shifted(mean),
-                ))
-            };
-        let mut distributions: Vec<Option<BoxedDistribution>> = periods
-            .clone()
-            .zip(predictions)
-            .map(observation_distribution)
-            .collect();
-        // The predictions stop short at a period that cannot be evaluated.
-        distributions.resize_with(periods.len(), || None);
-        Some(distributions)
+        let observation_distribution = |t: usize| -> Option<BoxedDistribution> {
+            let mean = self.mean.fitted_value(self.split(theta).mean_params, t)?;
+            let sd_factor = sd_factors.as_ref().map_or(1.0, |sd_factors| sd_factors[t]);
+            Some(Box::new(predictions(t).scaled(sd_factor).shifted(mean)))
+        };
+        Some(periods.map(observation_distribution).collect())
     }
 
     fn origin_forecasts(

@@ -1,4 +1,4 @@
-//! One-step predictive distributions of a stochastic volatility model, on grids that do not depend
+//! The predicted distributions of a stochastic volatility model's state, on grids that do not depend
 //! on later observations.
 //!
 //! An ordinary pass of the grid filter chooses one grid for the whole series, so a crash makes the
@@ -15,7 +15,6 @@ use std::ops::Range;
 
 use super::latent::{self, FilteredVolatility, LatentVolatility, MAX_REFINEMENT};
 use crate::filter::grid::{self, FilterFailure, HistoryMode};
-use crate::numeric::distribution::Mixture;
 
 /// Filters the residuals before the period `last` on a given grid, and keeps the predicted
 /// distributions up to and including that period.
@@ -38,23 +37,24 @@ fn filter_until<L: LatentVolatility>(
     })
 }
 
-/// Returns the distribution of the residual in each of the `periods` of `e`, given the residuals
-/// before it. `refinement` is that of the first grid to be tried. The list stops short at a period
-/// that cannot be evaluated.
-pub fn predictions<L: LatentVolatility>(
+/// Filters `e`, and calls `visit` with each pass of the filter and the consecutive `periods` whose
+/// predicted distributions it gives. `refinement` is that of the first grid to be tried. The passes
+/// stop short at a period that cannot be evaluated.
+pub fn for_each_pass<L: LatentVolatility>(
     variant: L::Variant,
     params: &[f64],
     e: &[f64],
     periods: Range<usize>,
     mut refinement: f64,
-) -> Vec<Mixture> {
-    let mut predictions = Vec::with_capacity(periods.len());
+    mut visit: impl FnMut(FilteredVolatility<L>, Range<usize>),
+) {
+    // This is the first period that has no prediction yet.
+    let mut next = periods.start;
     // The grid is built for the residuals before this period.
     let mut grid_data_end = periods.start;
     // The next pass of the filter goes no further than this period.
     let mut last_allowed = usize::MAX;
-    while predictions.len() < periods.len() && refinement < MAX_REFINEMENT {
-        let next = periods.start + predictions.len();
+    while next < periods.end && refinement < MAX_REFINEMENT {
         let Ok(grid) = L::new(variant, params, &e[..grid_data_end], refinement) else {
             break;
         };
@@ -63,7 +63,8 @@ pub fn predictions<L: LatentVolatility>(
         let curvature_limit = grid.curvature_limit();
         match filter_until(grid, refinement, e, last) {
             Ok(filtered) => {
-                predictions.extend((next..=last).map(|t| filtered.one_step_prediction(e, t)));
+                visit(filtered, next..last + 1);
+                next = last + 1;
                 last_allowed = usize::MAX;
                 // The residual outside the grid's range is now in the past, so the next grid may
                 // allow for it.
@@ -85,5 +86,4 @@ pub fn predictions<L: LatentVolatility>(
             Err(_) => break,
         }
     }
-    predictions
 }

@@ -280,24 +280,6 @@ pub trait Process: Send + Sync {
         e: &'a [f64],
     ) -> Evaluated<OneStepPredictions<'a>>;
 
-    /// Returns the distribution of the residual in each of the `periods`, computed from the
-    /// residuals before it and no others. The list stops short at a period that cannot be
-    /// evaluated.
-    ///
-    /// The default calls `one_step_predictions`. A process must override it if later residuals
-    /// affect that method's numerical choices, such as a grid.
-    fn out_of_sample_predictions(
-        &self,
-        params: &[f64],
-        e: &[f64],
-        periods: Range<usize>,
-    ) -> Vec<Mixture> {
-        match self.one_step_predictions(params, e) {
-            Ok(predictions) => periods.map(predictions).collect(),
-            Err(_) => Vec::new(),
-        }
-    }
-
     /// Returns ln p(e_t | e_1..t−1) for each period from `first_period` on, or NaN where the
     /// residual is missing. Override it only for speed.
     fn log_predictives(
@@ -348,8 +330,11 @@ pub trait Process: Send + Sync {
     ) -> Result<ResidualForecast>;
 
     /// Filters `e` once, and returns the forecasts from each of the `origins`, with marginal
-    /// distributions at the increasing `marginal_horizons`. Without it, a backtest of several
-    /// horizons calls `predictive_distribution` for each origin.
+    /// distributions at the increasing `marginal_horizons`. Without it, a backtest uses
+    /// `one_step_predictions`, or beyond one step `predictive_distribution` for each origin.
+    ///
+    /// A process must have it if later residuals affect the numerical choices of
+    /// `one_step_predictions`, such as a grid.
     fn origin_forecasts(
         &self,
         _params: &[f64],

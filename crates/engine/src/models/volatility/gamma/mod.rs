@@ -445,10 +445,10 @@ impl LatentVolatility for GammaSv {
 
     fn simulate_step(&self, variance: f64, rng: &mut Rng) -> SimulatedStep {
         let residual = self.skew * variance + variance.sqrt() * random::normal(rng);
-        let count = random::poisson(rng, self.phi * variance / self.c);
+        let mean_count = self.phi * variance / self.c;
         SimulatedStep {
             residual,
-            next_variance: self.c * random::gamma(rng, self.nu + count),
+            next_variance: self.c * random::poisson_gamma(rng, self.nu, mean_count),
         }
     }
 

@@ -11,18 +11,16 @@
 //! variance among the twelve nearest nodes by Lagrange interpolation weights. Sums of smooth
 //! functions over the nodes are then accurate to about 1e-10.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::stats;
 
 use super::dynamics::VarianceDynamics;
-use super::log_variance_grid::{
-    GRID_STEP, INTERPOLATION_NODES, LagrangeWeights, LogVarianceWeights,
-};
+use super::log_variance_grid::{GRID_STEP, INTERPOLATION_NODES, LagrangeWeights};
 use super::scale_mixture::{ScaleMixture, ShockTable};
 use crate::models::BoxedDistribution;
+use crate::numeric::banded_chain::{NodeWeights, TransitionRows};
 use crate::numeric::distribution::Mixture;
 use crate::numeric::vector;
 
@@ -52,10 +50,7 @@ pub struct LogVarianceChain<D> {
     shocks: Vec<f64>,
     /// The weight of each of the `shocks`.
     shock_weights: Vec<f64>,
-    /// For each node from `first_row_node` on, the weights that a unit mass there puts on the nodes
-    /// one period later. The transition is the same in every period, so each row is computed once.
-    rows: VecDeque<LogVarianceWeights>,
-    first_row_node: i64,
+    rows: TransitionRows,
 }
 
 impl<D: VarianceDynamics> LogVarianceChain<D> {
@@ -74,8 +69,7 @@ impl<D: VarianceDynamics> LogVarianceChain<D> {
             negligible,
             shocks: rule.iter().map(|point| point.value).collect(),
             shock_weights: rule.iter().map(|point| point.weight).collect(),
-            rows: VecDeque::new(),
-            first_row_node: 0,
+            rows: TransitionRows::default(),
         }
     }
 
@@ -104,7 +98,7 @@ impl<D: VarianceDynamics> LogVarianceChain<D> {
     }
 
     /// Returns the weights that a unit mass at `node` puts on the nodes one period later.
-    fn transition_row(&self, node: i64) -> LogVarianceWeights {
+    fn transition_row(&self, node: i64) -> NodeWeights {
         type Interpolation = LagrangeWeights<INTERPOLATION_NODES>;
         let positions = self.next_positions(node);
         let low = Interpolation::first_node_at(stats::min(positions.iter().copied()));
@@ -124,7 +118,7 @@ impl<D: VarianceDynamics> LogVarianceChain<D> {
                 }
             },
         );
-        let mut row = LogVarianceWeights::zeros(low, high + INTERPOLATION_NODES as i64);
+        let mut row = NodeWeights::zeros(low, high + INTERPOLATION_NODES as i64);
         for offset in 0..INTERPOLATION_NODES {
             for (value, sums) in row.values[offset..].iter_mut().zip(&by_interval) {
                 *value += sums[offset];
@@ -133,42 +127,19 @@ impl<D: VarianceDynamics> LogVarianceChain<D> {
         row
     }
 
-    /// Computes the rows that are still missing for the nodes of `weights`.
-    fn add_rows_for(&mut self, weights: &LogVarianceWeights) {
-        if self.rows.is_empty() {
-            self.first_row_node = weights.first_node;
-        }
-        while self.first_row_node > weights.first_node {
-            self.first_row_node -= 1;
-            self.rows
-                .push_front(self.transition_row(self.first_row_node));
-        }
-        for node in self.first_row_node + self.rows.len() as i64..weights.end_node() {
-            self.rows.push_back(self.transition_row(node));
-        }
-    }
-
     /// Returns the distribution of ln σ² one period after it has these `weights`, or `None` if the
     /// variance is about to leave the range of doubles.
-    pub fn step(&mut self, weights: &LogVarianceWeights) -> Option<LogVarianceWeights> {
-        self.add_rows_for(weights);
-        let row_of = |node: i64| &self.rows[(node - self.first_row_node) as usize];
-        // A negative persistence reverses the order of the nodes, so either end can reach furthest.
-        let lowest = row_of(weights.first_node);
-        let highest = row_of(weights.end_node() - 1);
-        let mut next = LogVarianceWeights::zeros(
-            lowest.first_node.min(highest.first_node),
-            lowest.end_node().max(highest.end_node()),
-        );
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                for (node, weight) in weights.nodes() {
-                    next.add_scaled(weight, row_of(node));
-                }
-            },
-        );
-        next.trim(self.negligible, self.dynamics.has_multi_step_moments());
+    pub fn step(&mut self, weights: &NodeWeights) -> Option<NodeWeights> {
+        let mut rows = std::mem::take(&mut self.rows);
+        let mut next = rows.step(weights, |node| self.transition_row(node));
+        self.rows = rows;
+        // The upper tail is weighted by σ, so that it is kept for the sake of the moments.
+        let growth = if self.dynamics.has_multi_step_moments() {
+            GRID_STEP / 2.0
+        } else {
+            0.0
+        };
+        next.trim(self.negligible, growth);
         let is_in_range = |node: i64| {
             let change = node as f64 * GRID_STEP;
             change.abs().max((self.log_origin + change).abs()) <= MAX_LOG_VARIANCE
@@ -192,7 +163,7 @@ pub fn marginals(
     }
     let table = Arc::new(ShockTable::new(*dynamics.shocks()));
     let mut chain = LogVarianceChain::new(dynamics, next_variance, NEGLIGIBLE_WEIGHT);
-    let mut weights = LogVarianceWeights::point_mass(0);
+    let mut weights = NodeWeights::point_mass(0);
     while marginals.len() < horizon {
         let Some(next) = chain.step(&weights) else {
             refuse!(
@@ -203,7 +174,7 @@ pub fn marginals(
         };
         weights = next;
         marginals.push(Box::new(ScaleMixture::new(
-            weights.clone(),
+            &weights,
             next_variance,
             table.clone(),
         )));

@@ -14,14 +14,13 @@ use std::sync::Arc;
 
 use super::dynamics::VarianceDynamics;
 use super::forecast_recursion::{LogVarianceChain, MAX_LOG_VARIANCE_CHANGE};
-use super::log_variance_grid::{
-    GRID_STEP, INTERPOLATION_NODES, LagrangeWeights, LogVarianceWeights,
-};
+use super::log_variance_grid::{GRID_STEP, INTERPOLATION_NODES, LagrangeWeights};
 use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
 use super::scale_mixture::{ScaleMixture, ShockTable};
 use super::shock_sampler::draw_shocks;
 use crate::models::BoxedDistribution;
 use crate::models::volatility::process::{ResidualForecast, ResidualOriginForecasts};
+use crate::numeric::banded_chain::NodeWeights;
 use crate::numeric::distribution::Mixture;
 use crate::numeric::random::Rng;
 use crate::numeric::vector;
@@ -36,7 +35,7 @@ struct MultiStepDistributions {
     origin_variance: f64,
     /// For each node at horizon 1, the distribution at each of the horizons beyond 1 that are
     /// wanted. The list stops short where the variance overflows.
-    by_node: BTreeMap<i64, Vec<LogVarianceWeights>>,
+    by_node: BTreeMap<i64, Vec<NodeWeights>>,
     table: Arc<ShockTable>,
 }
 
@@ -58,7 +57,7 @@ impl MultiStepDistributions {
         let mut chain = LogVarianceChain::new(dynamics, origin_variance, NEGLIGIBLE_WEIGHT);
         let mut run_from = |node: i64| {
             let mut distributions = Vec::new();
-            let mut weights = LogVarianceWeights::point_mass(node);
+            let mut weights = NodeWeights::point_mass(node);
             for horizon in 2..=horizons[horizons.len() - 1] {
                 let Some(next) = chain.step(&weights) else {
                     break;
@@ -101,20 +100,10 @@ impl MultiStepDistributions {
         {
             parts.push(by_horizon.get(horizon_index)?);
         }
-        let mut weights = LogVarianceWeights::zeros(
-            parts.iter().map(|part| part.first_node).min()?,
-            parts.iter().map(|part| part.end_node()).max()?,
-        );
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                for (part, factor) in parts.iter().zip(interpolation.values) {
-                    weights.add_scaled(factor, part);
-                }
-            },
-        );
+        let weights =
+            NodeWeights::combine(interpolation.values.into_iter().zip(parts.iter().copied()));
         Some(ScaleMixture::new(
-            weights,
+            &weights,
             self.origin_variance,
             self.table.clone(),
         ))

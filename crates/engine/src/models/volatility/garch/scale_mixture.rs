@@ -17,8 +17,9 @@ use std::sync::Arc;
 
 use pulp::{Simd, WithSimd};
 
-use super::log_variance_grid::{GRID_STEP, LagrangeWeights, LogVarianceWeights};
+use super::log_variance_grid::{GRID_STEP, LagrangeWeights};
 use super::shocks::ShockDistribution;
+use crate::numeric::banded_chain::NodeWeights;
 use crate::numeric::distribution::{
     CdfAndDensity, CentreAndWidth, Component, Distribution, Mixture,
 };
@@ -35,6 +36,7 @@ const FIRST_POINT: i64 = -480;
 const POINT_COUNT: usize = 800;
 /// The number of points from which a value is interpolated. They fill whole SIMD vectors.
 const WINDOW: usize = 16;
+const HALF_WINDOW: usize = WINDOW / 2;
 /// A density is summed directly if it times |y| is below this. The interpolation has a small
 /// absolute error, which is a large relative one far out in a normal tail.
 const MIN_INTERPOLATED_DENSITY: f64 = 1e-6;
@@ -117,8 +119,9 @@ impl ShockTable {
 /// The sum over the nodes of their weights times a tabulated function, interpolated at one value of
 /// y. It is a task for `vector::dispatch`.
 struct InterpolatedSum<'a> {
-    /// The weights of consecutive nodes.
-    weights: &'a [f64],
+    /// The weights of consecutive nodes, with `HALF_WINDOW` zeros before them and at least as many
+    /// after. The length is a multiple of `HALF_WINDOW`.
+    padded_weights: &'a [f64],
     table: &'a [f64],
     /// The position of |y| / σ on the table for the first of the nodes, in points from its start.
     position: f64,
@@ -127,44 +130,68 @@ struct InterpolatedSum<'a> {
 impl WithSimd for InterpolatedSum<'_> {
     type Output = f64;
 
+    /// The upper half of one node's window is the lower half of the window of the node eight before
+    /// it. So each half is loaded once, and is added to two sums with two weights.
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
-        /// The number of vectors in a window, where a vector holds the fewest numbers, two.
-        const MAX_VECTORS: usize = WINDOW / 2;
+        /// The number of vectors in half a window, where a vector holds the fewest numbers, two.
+        const MAX_VECTORS: usize = HALF_WINDOW / 2;
+        /// The number of nodes that have separate sums, so that none waits for the one before.
+        const INTERLEAVED: usize = 4;
         let interpolation = LagrangeWeights::<WINDOW>::at(self.position);
-        let (interpolation_vectors, _) = S::as_simd_f64s(&interpolation.values);
-        // The function is constant beyond either end of the table, so a window stops there.
-        let window_of = |node: usize| {
-            let start =
-                (interpolation.first_node - node as i64).clamp(0, (POINT_COUNT - WINDOW) as i64);
-            let (vectors, _) =
-                S::as_simd_f64s(&self.table[..POINT_COUNT][start as usize..][..WINDOW]);
-            vectors
-        };
-        // Even and odd nodes have separate sums, which halves the latency.
-        let mut sums = [simd.splat_f64s(0.0); MAX_VECTORS];
-        let mut other_sums = sums;
-        for (node, &weight) in self.weights.iter().enumerate() {
-            for (sum, &values) in sums.iter_mut().zip(window_of(node)) {
-                *sum = simd.multiply_add(simd.splat_f64s(weight), values, *sum);
+        let table = &self.table[..POINT_COUNT];
+        let zeros = [simd.splat_f64s(0.0); MAX_VECTORS];
+        let mut lower_sums = [zeros; INTERLEAVED];
+        let mut upper_sums = [zeros; INTERLEAVED];
+        let (lower_weights, _) = self.padded_weights.as_chunks::<INTERLEAVED>();
+        let upper_weights = &lower_weights[HALF_WINDOW / INTERLEAVED..];
+        let mut start = interpolation.first_node + HALF_WINDOW as i64;
+        for (lower_weights, upper_weights) in lower_weights.iter().zip(upper_weights) {
+            start -= INTERLEAVED as i64;
+            // The function is constant beyond either end of the table, so the windows stop there.
+            const SPAN: usize = HALF_WINDOW + INTERLEAVED;
+            let span = &table[start.clamp(0, (POINT_COUNT - SPAN) as i64) as usize..][..SPAN];
+            for i in 0..INTERLEAVED {
+                let (vectors, _) = S::as_simd_f64s(&span[INTERLEAVED - i..][..HALF_WINDOW]);
+                let lower_weight = simd.splat_f64s(lower_weights[i]);
+                let upper_weight = simd.splat_f64s(upper_weights[i]);
+                for (v, &values) in vectors.iter().enumerate() {
+                    lower_sums[i][v] = simd.multiply_add(lower_weight, values, lower_sums[i][v]);
+                    upper_sums[i][v] = simd.multiply_add(upper_weight, values, upper_sums[i][v]);
+                }
             }
-            std::mem::swap(&mut sums, &mut other_sums);
         }
         let mut total = simd.splat_f64s(0.0);
-        for (i, &weights) in interpolation_vectors.iter().enumerate() {
-            total = simd.multiply_add(weights, simd.add_f64s(sums[i], other_sums[i]), total);
+        for (sums, factors) in [lower_sums, upper_sums]
+            .iter()
+            .zip(interpolation.values.chunks(HALF_WINDOW))
+        {
+            let (factors, _) = S::as_simd_f64s(factors);
+            for (v, &factor) in factors.iter().enumerate() {
+                let sum = simd.add_f64s(
+                    simd.add_f64s(sums[0][v], sums[1][v]),
+                    simd.add_f64s(sums[2][v], sums[3][v]),
+                );
+                total = simd.multiply_add(factor, sum, total);
+            }
         }
         simd.reduce_sum_f64s(total)
     }
 }
 
+/// The factor on each node's weight in a sum.
+#[derive(Clone, Copy)]
+enum Weighting {
+    Plain,
+    TimesSd,
+    OverSd,
+}
+
 /// The distribution of σ z, where ln σ² has weights on the grid and z is independent of it.
 pub struct ScaleMixture {
-    weights: LogVarianceWeights,
-    /// Each node's weight times its σ.
-    weights_times_sd: Vec<f64>,
-    /// Each node's weight divided by its σ.
-    weights_over_sd: Vec<f64>,
+    node_count: usize,
+    /// The padded weights of the nodes under each `Weighting`, one list after another.
+    padded_weights: Vec<f64>,
     /// The ln σ of the first node.
     first_log_sd: f64,
     /// The σ at the mean of ln σ².
@@ -175,27 +202,41 @@ pub struct ScaleMixture {
 impl ScaleMixture {
     /// Returns the mixture with these `weights`, on the grid whose node 0 has the variance
     /// `origin_variance`.
-    pub fn new(weights: LogVarianceWeights, origin_variance: f64, table: Arc<ShockTable>) -> Self {
+    pub fn new(weights: &NodeWeights, origin_variance: f64, table: Arc<ShockTable>) -> Self {
         let origin_log_sd = origin_variance.ln() / 2.0;
         let first_log_sd = origin_log_sd + weights.first_node as f64 * TABLE_STEP;
-        let mut weights_times_sd = weights.values.clone();
-        let mut weights_over_sd = weights.values.clone();
-        let mut sd = first_log_sd.exp();
-        let mut inverse_sd = 1.0 / sd;
-        for (times_sd, over_sd) in weights_times_sd.iter_mut().zip(&mut weights_over_sd) {
-            *times_sd *= sd;
-            *over_sd *= inverse_sd;
-            sd *= TABLE_STEP.exp();
-            inverse_sd *= (-TABLE_STEP).exp();
-        }
+        let node_count = weights.values.len();
+        let length = node_count.next_multiple_of(HALF_WINDOW) + WINDOW;
+        let mut padded_weights = vec![0.0; 3 * length];
+        let (plain, rest) = padded_weights[HALF_WINDOW..].split_at_mut(length);
+        let (times_sd, over_sd) = rest.split_at_mut(length);
+        plain[..node_count].copy_from_slice(&weights.values);
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                let outputs = times_sd.iter_mut().zip(over_sd.iter_mut());
+                for ((index, weight), (times_sd, over_sd)) in
+                    (0u32..).zip(&weights.values).zip(outputs)
+                {
+                    let sd = vector::exp(first_log_sd + f64::from(index) * TABLE_STEP);
+                    *times_sd = weight * sd;
+                    *over_sd = weight / sd;
+                }
+            },
+        );
         Self {
             typical_sd: (origin_log_sd + weights.mean_node() * TABLE_STEP).exp(),
-            weights,
-            weights_times_sd,
-            weights_over_sd,
+            node_count,
+            padded_weights,
             first_log_sd,
             table,
         }
+    }
+
+    /// Returns the padded weights of the nodes under one `weighting`.
+    fn padded(&self, weighting: Weighting) -> &[f64] {
+        let length = self.padded_weights.len() / 3;
+        &self.padded_weights[weighting as usize * length..][..length]
     }
 
     /// Returns the position of |y| / σ on the table for the first node, in points from its start.
@@ -207,7 +248,7 @@ impl ScaleMixture {
     /// Returns the cdf at `y`, whose `position` on the table is given.
     fn cdf_at(&self, y: f64, position: f64) -> f64 {
         let tail = vector::dispatch(InterpolatedSum {
-            weights: &self.weights.values,
+            padded_weights: self.padded(Weighting::Plain),
             table: &self.table.side_of(y).tail,
             position,
         });
@@ -217,7 +258,7 @@ impl ScaleMixture {
     /// Returns the density at `y`, whose `position` on the table is given.
     fn density_at(&self, y: f64, position: f64) -> f64 {
         let density = vector::dispatch(InterpolatedSum {
-            weights: &self.weights_over_sd,
+            padded_weights: self.padded(Weighting::OverSd),
             table: &self.table.side_of(y).density,
             position,
         });
@@ -229,8 +270,7 @@ impl ScaleMixture {
 
     /// Returns the variance and the weight of each node.
     fn variances_and_weights(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.weights
-            .values
+        self.padded(Weighting::Plain)[HALF_WINDOW..][..self.node_count]
             .iter()
             .enumerate()
             .map(|(index, &weight)| {
@@ -276,7 +316,7 @@ impl Distribution for ScaleMixture {
     fn lower_partial_moment(&self, bound: f64) -> f64 {
         bound.max(0.0)
             + vector::dispatch(InterpolatedSum {
-                weights: &self.weights_times_sd,
+                padded_weights: self.padded(Weighting::TimesSd),
                 table: &self.table.side_of(bound).partial_moment,
                 position: self.position_of(bound),
             })
@@ -316,7 +356,7 @@ mod tests {
             ShockDistribution::skewed(6.0, -0.3),
         ] {
             // The nodes span more than the table does, so that both of its ends are passed.
-            let mut weights = LogVarianceWeights::zeros(-450, 450);
+            let mut weights = NodeWeights::zeros(-450, 450);
             for (node, weight) in (-450..).zip(&mut weights.values) {
                 *weight = (-f64::from(node).abs() / 12.0).exp() * random::uniform(&mut rng);
             }
@@ -325,7 +365,7 @@ mod tests {
                 .values
                 .iter_mut()
                 .for_each(|weight| *weight /= total);
-            let tabulated = ScaleMixture::new(weights, 1.7, Arc::new(ShockTable::new(shocks)));
+            let tabulated = ScaleMixture::new(&weights, 1.7, Arc::new(ShockTable::new(shocks)));
             let direct = tabulated.to_mixture();
             let mut values = vec![0.0, 1.7_f64.sqrt(), -1e-40, 1e30];
             values.extend((0..200).map(|_| random::normal(&mut rng).powi(5)));

@@ -568,13 +568,11 @@ impl LatentVolatility for InverseGammaSv {
 
     fn simulate_step(&self, variance: f64, rng: &mut Rng) -> SimulatedStep {
         let residual = variance.sqrt() * random::normal(rng);
-        let count = random::poisson(
-            rng,
-            self.rho2_with_leverage(residual) / (2.0 * self.b2 * variance),
-        );
+        let mean_count = self.rho2_with_leverage(residual) / (2.0 * self.b2 * variance);
+        let next_k = 2.0 * random::poisson_gamma(rng, self.n / 2.0, mean_count);
         SimulatedStep {
             residual,
-            next_variance: self.draw_variance(self.n / 2.0 + count, 0.5, rng),
+            next_variance: 1.0 / (self.b2 * next_k),
         }
     }
 
