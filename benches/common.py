@@ -2,6 +2,8 @@
 
 import json
 import os
+import platform
+import resource
 import subprocess
 import time
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -34,12 +37,13 @@ def executable_path(name: str) -> str:
 
 @dataclass
 class ProcessResult:
-    """The exit code, output, wall time and peak resident memory of a finished process."""
+    """The exit code, output, wall time, processor time and peak resident memory of a finished process."""
 
     exit_code: int
     stdout: str
     stderr: str
     seconds: float
+    cpu_seconds: float
     megabytes: float
 
     def json(self) -> Any:
@@ -50,17 +54,24 @@ class ProcessResult:
 
 
 def run_measured(scratch: Path, *arguments: object, **environment: str) -> ProcessResult:
-    """Runs a command with further environment variables, and measures its wall time and peak memory.
+    """Runs a command with further environment variables, and measures its times and its peak memory.
 
     The memory is measured by GNU time, which writes to a file in `scratch`.
     """
     usage = scratch / "usage.txt"
     command = ["time", "--quiet", "-f", "%M", "-o", str(usage), *map(str, arguments)]
+    used_before = resource.getrusage(resource.RUSAGE_CHILDREN)
     start = time.perf_counter()
     process = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
     seconds = time.perf_counter() - start
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
     return ProcessResult(
-        process.returncode, process.stdout, process.stderr, seconds, int(usage.read_text().split()[-1]) / 1024
+        exit_code=process.returncode,
+        stdout=process.stdout,
+        stderr=process.stderr,
+        seconds=seconds,
+        cpu_seconds=used.ru_utime + used.ru_stime - used_before.ru_utime - used_before.ru_stime,
+        megabytes=int(usage.read_text().split()[-1]) / 1024,
     )
 
 
@@ -79,6 +90,23 @@ def simulate_returns(periods: int, seed: int, phi: float = 0.95, sigma: float = 
     return values
 
 
+def simulate_system(series: int, periods: int, persistence: float = 0.8) -> dict[str, Array]:
+    """Simulates persistent series that share a common shock."""
+    weights = persistence ** np.arange(100)
+    common_shocks = simulate_returns(periods + 99, 0)
+    return {
+        f"s{i}": np.convolve(simulate_returns(periods + 99, i + 1) + common_shocks, weights, "valid")
+        for i in range(series)
+    }
+
+
+def read_column(source: str) -> Array:
+    """Returns the column of a CSV file that is named as `FILE::COLUMN`."""
+    file, column = source.split("::")
+    values: Array = pd.read_csv(file)[column].to_numpy()
+    return values
+
+
 def write_csv(path: Path, **columns: Array) -> Path:
     """Writes a CSV file with a column for each keyword argument, and returns its path."""
     np.savetxt(path, np.column_stack(list(columns.values())), "%.12g", ",", header=",".join(columns), comments="")
@@ -94,6 +122,18 @@ def write_config(path: Path, data: Path, y: object, model: str, extra: str = "")
         f"[data]\npath = {json.dumps(str(data.resolve()))}\ny = {json.dumps(y)}\n{extra}\n[model]\n{model}\n"
     )
     return path
+
+
+def print_processor() -> None:
+    """Prints the name of the processor, on which every ratio depends."""
+    name = platform.processor() or platform.machine()
+    cpu_info = Path("/proc/cpuinfo")
+    if cpu_info.exists():
+        lines = (line.partition(":") for line in cpu_info.read_text().splitlines())
+        fields = {key.strip(): value.strip() for key, _, value in lines}
+        if "model name" in fields:
+            name = f"{fields['model name']}, family {fields.get('cpu family')}, model {fields.get('model')}"
+    print(f"Processor: {name}\n", flush=True)
 
 
 def print_row(cells: Sequence[object]) -> None:

@@ -24,9 +24,12 @@ from common import (
     Array,
     ProcessResult,
     executable_path,
+    print_processor,
     print_row,
+    read_column,
     run_measured,
     simulate_returns,
+    simulate_system,
     write_config,
     write_csv,
 )
@@ -297,12 +300,7 @@ class Benchmarks:
 
     def write_var_data(self, series: int, periods: int) -> tuple[Path, list[str]]:
         """Writes a file of persistent series that share a common shock, and returns its path and column names."""
-        shocks = {
-            f"s{i}": simulate_returns(periods + 99, i + 1) + simulate_returns(periods + 99, 0) for i in range(series)
-        }
-        columns = {
-            name: np.convolve(series_shocks, 0.95 ** np.arange(100), "valid") for name, series_shocks in shocks.items()
-        }
+        columns = simulate_system(series, periods, persistence=0.95)
         return write_csv(self.scratch / "system.csv", **columns), list(columns)
 
     def constant_var_size(self) -> None:
@@ -463,8 +461,7 @@ def percent_returns(prices: str | None, default: Array) -> Array:
     """Returns the percent log returns of the prices at `FILE::COLUMN`, or `default` if `prices` is `None`."""
     if prices is None:
         return default
-    file, column = prices.split("::")
-    values: Array = 100 * np.diff(np.log(pd.read_csv(file)[column].to_numpy()))
+    values: Array = 100 * np.diff(np.log(read_column(prices)))
     return values
 
 
@@ -483,6 +480,7 @@ def main() -> None:
     long = percent_returns(arguments.long_returns, simulate_returns(5030, 1, phi=0.984, sigma=0.18))
     with tempfile.TemporaryDirectory() as scratch:
         benchmarks = Benchmarks(Path(scratch), daily, long, arguments.earlier)
+        print_processor()
         print_row(["measure", "result", "from"])
         print_row(["---"] * 3)
         for name in arguments.names or MEASUREMENTS + (EARLIER_RELEASE_MEASUREMENTS if arguments.earlier else []):

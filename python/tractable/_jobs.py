@@ -48,7 +48,7 @@ class _ProgressLine:
 
 
 def _format_status(status: tuple[str, int, int, str] | None) -> str:
-    """Formats a job's activity, completed steps, total steps and their description as a bar. A total of 0 is unknown."""
+    """Formats a job's activity, completed steps, total steps and their description. A total of zero is unknown."""
     if status is None:
         return ""
     activity, done, total, description = status
