@@ -38,18 +38,18 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, dot};
 
 use self::family::{GammaBetaFamily, ObservationSummary, Support};
+use self::forecast::GammaBetaOrigins;
 use self::observation_density::{DensityFactors, ObservationDensity};
 use self::predictive::GammaBetaPredictive;
 use self::spacing::IrregularSpacing;
 use super::exposure::CoefficientRatios;
-use super::predictive_density::{DensityTarget, ImportanceSampler};
 use super::{
-    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
-    ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
-    Residual, SimulatedData, State, StateRole, dispersion,
+    DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Kind,
+    Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution, Residual, SimulatedData,
+    State, StateRole, dispersion,
 };
 use crate::filter::discount::{self, DiscountFilterStep, GammaDistribution, ObservationTerms};
-use crate::models::{Capabilities, Smoother};
+use crate::models::{Capabilities, OriginForecasts, Smoother};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
@@ -203,13 +203,18 @@ impl GammaBetaInstance<'_> {
         }
     }
 
-    /// Returns the discount factor and the multiplier of each forecast period.
-    fn future_periods(&self, future: &ForecastPeriods) -> Vec<DiscountAndMultiplier> {
+    /// Returns the discount factor and the multiplier of each forecast period, when the first
+    /// `origin` periods are known.
+    fn future_periods(
+        &self,
+        origin: usize,
+        future: &ForecastPeriods,
+    ) -> Vec<DiscountAndMultiplier> {
         let gaps = self
             .model
             .spacing
             .as_ref()
-            .map(|spacing| spacing.future_gaps(future));
+            .map(|spacing| spacing.future_gaps(origin, future));
         let mut periods = Vec::new();
         for h in 0..future.horizon {
             let log_g: f64 = future
@@ -412,6 +417,18 @@ impl ExactLikelihood for GammaBeta {
         Ok((self.y.len() - count..self.y.len()).map(term).collect())
     }
 
+    fn origin_forecasts(
+        &self,
+        theta: &[f64],
+        origins: Span<usize>,
+        _: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
+        Some(Box::new(GammaBetaOrigins::new(
+            self.instance(theta),
+            origins,
+        )?))
+    }
+
     fn smoother(&self) -> Option<&dyn Smoother> {
         Some(self)
     }
@@ -506,71 +523,7 @@ impl Model for GammaBeta {
     ) -> Result<PredictiveDistribution<'a>> {
         let instance = self.instance(theta);
         let origin_level = instance.filter_history()?[self.y.len() - 1].filtered;
-        let updates_shape = future.method != ForecastMethod::Approximate;
-        let periods = instance.future_periods(future);
-        // The model's own predictive distribution has a closed form only one step ahead. The
-        // approximate one has it at every horizon. Borel-Tanner forecasts are always simulated.
-        let exact_horizons = if future.paths_only
-            || matches!(instance.density, ObservationDensity::BorelTanner { .. })
-        {
-            0
-        } else if updates_shape {
-            1
-        } else {
-            future.horizon
-        };
-        let mut marginals = Vec::new();
-        let mut tail_index = Vec::new();
-        let mut level = origin_level;
-        let mut min_tail_index = f64::INFINITY;
-        for period in &periods {
-            level = level.discounted(period.discount);
-            if marginals.len() < exact_horizons {
-                marginals.push(vec![
-                    Box::new(instance.predictive(level, period.g)) as BoxedDistribution
-                ]);
-            }
-            min_tail_index = min_tail_index.min(instance.density.tail_index(level.shape));
-            tail_index.push(min_tail_index);
-            // This shape serves only the tail index. For a continuous family b(y) is a constant, so
-            // any y will do, and for counts the index does not depend on the shape.
-            if updates_shape {
-                level.shape += instance.density.factors(self.summary.mean).b.max(0.0);
-            }
-        }
-        let mut importance_sampler: Option<ImportanceSampler> = None;
-        // The Borel-Tanner family has no importance sampler, because its draws do not follow its
-        // density when μ is above one.
-        if updates_shape && !matches!(instance.density, ObservationDensity::BorelTanner { .. }) {
-            let instance = instance.clone();
-            let periods = periods.clone();
-            importance_sampler = Some(Box::new(move |target, _, count, rng| {
-                let periods = &periods[..=target.step];
-                (0..count)
-                    .map(|_| {
-                        instance.importance_log_density(
-                            origin_level,
-                            periods,
-                            target.outcome[0],
-                            rng,
-                        )
-                    })
-                    .collect()
-            }));
-        }
-        let path = move |rng: &mut Rng, path: &mut [f64], targets: &mut [DensityTarget]| {
-            instance.simulate_from(origin_level, &periods, updates_shape, rng, |t, y, _| {
-                path[t] = y
-            });
-            instance.write_log_densities(origin_level, &periods, path, targets);
-        };
-        Ok(PredictiveDistribution {
-            marginals,
-            path_sampler: Box::new(path),
-            importance_sampler,
-            tail_index,
-            even_moments: Vec::new(),
-        })
+        Ok(instance.predictive_distribution(self.y.len(), origin_level, future))
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {

@@ -19,8 +19,8 @@ pub struct IrregularSpacing {
     /// a numeric time.
     unit: f64,
     kind: TimeKind,
-    /// The time of the last period, measured as `unit` is.
-    last_time: f64,
+    /// The time of each period, measured as `unit` is.
+    times: Vec<f64>,
 }
 
 /// Returns the times as numbers: in months if `is_monthly`, and otherwise in days. A date that is
@@ -64,18 +64,18 @@ impl IrregularSpacing {
             is_monthly,
             unit,
             kind: time.kind,
-            last_time: times[times.len() - 1],
+            times,
         }
     }
 
-    /// Returns the gap before each forecast period, in units. Each is one if the future dates are
-    /// unknown.
-    pub fn future_gaps(&self, future: &ForecastPeriods) -> Vec<f64> {
+    /// Returns the gap before each forecast period, in units, when the first `origin` periods are
+    /// known. Each is one if the future dates are unknown.
+    pub fn future_gaps(&self, origin: usize, future: &ForecastPeriods) -> Vec<f64> {
         let Some(time) = &future.time else {
             return vec![1.0; future.horizon];
         };
         let mut times = numeric_times(time, self.is_monthly);
-        times.insert(0, self.last_time);
+        times.insert(0, self.times[origin - 1]);
         differences(&times)
             .iter()
             .map(|gap| gap.max(0.0) / self.unit)
