@@ -1,4 +1,4 @@
-//! Gauss quadrature rules for the uniform and the chi distribution.
+//! Gauss quadrature rules for the uniform, the normal and the chi distribution.
 //!
 //! A rule is a list of points with weights that sum to one, and approximates E f(X) by Σ weight ×
 //! f(value). A Gauss rule of n points is exact for polynomials of degree below 2n, so a smooth
@@ -84,6 +84,15 @@ pub fn legendre_rule(count: usize) -> Vec<QuadraturePoint> {
             1 => degree / (2.0 * (4.0 * degree * degree - 1.0).sqrt()),
             _ => 0.0,
         }
+    });
+    gauss_rule(jacobi, 0.0)
+}
+
+/// Returns the Gauss-Hermite rule with `count` points for the standard normal distribution.
+pub fn hermite_rule(count: usize) -> Vec<QuadraturePoint> {
+    let jacobi = DMatrix::from_fn(count, count, |i, j| match i.abs_diff(j) {
+        1 => (i.max(j) as f64).sqrt(),
+        _ => 0.0,
     });
     gauss_rule(jacobi, 0.0)
 }

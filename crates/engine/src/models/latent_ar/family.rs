@@ -14,11 +14,13 @@
 //! The *divergence* b(η + d) − b(η) − b'(η) d is the Bregman divergence of b. Log probabilities are
 //! computed from it, because y η and b(η) would cancel for a large count.
 
+use std::f64::consts::TAU;
+
 use rand::RngExt;
 
 use crate::models::options::choices;
 use crate::numeric::random::{self, Rng};
-use crate::numeric::special::{LN_2PI, beta_cdf_at_odds, gamma_cdf, stirling_error};
+use crate::numeric::special::{LN_2PI, stirling_error};
 use crate::numeric::vector;
 
 /// Within this distance of zero, e^d − 1 − d is computed from its Taylor series, whose relative
@@ -88,6 +90,18 @@ pub struct CumulantExpansion {
 }
 
 impl CumulantExpansion {
+    /// Returns the expansion for the Poisson family, around the η at which e^η equals `mean`.
+    #[inline(always)]
+    fn poisson(mean: f64) -> Self {
+        Self {
+            slope: mean,
+            curvature: mean,
+            total: mean,
+            smaller_probability: 0.0,
+            sign: 0.0,
+        }
+    }
+
     /// Returns whether b is the Poisson family's exponential, whose curvature always increases with
     /// η.
     pub fn is_poisson(&self) -> bool {
@@ -127,14 +141,7 @@ impl CountKernel {
     #[inline(always)]
     pub fn cumulant_at(&self, eta: f64) -> CumulantExpansion {
         let Some(offset) = self.offset else {
-            let mean = self.total * vector::exp(eta.min(MAX_PREDICTOR));
-            return CumulantExpansion {
-                slope: mean,
-                curvature: mean,
-                total: mean,
-                smaller_probability: 0.0,
-                sign: 0.0,
-            };
+            return CumulantExpansion::poisson(self.total * vector::exp(eta.min(MAX_PREDICTOR)));
         };
         let odds = vector::exp(-(eta - offset).abs());
         let smaller_probability = odds / (1.0 + odds);
@@ -168,7 +175,7 @@ impl CountKernel {
 
 /// Returns ln x! − (x ln x − x), the part of a log factorial that remains after the leading terms
 /// of Stirling's formula.
-fn log_factorial_remainder(x: f64) -> f64 {
+pub fn log_factorial_remainder(x: f64) -> f64 {
     if x == 0.0 {
         0.0
     } else {
@@ -221,6 +228,14 @@ impl CountObservation {
     }
 }
 
+/// The distribution of a random threshold for η. Its density at the distance d from its mode is
+/// `max_density` times exp(−divergence(d)).
+pub struct Threshold {
+    pub mode: f64,
+    pub cumulant: CumulantExpansion,
+    pub max_density: f64,
+}
+
 impl CountDistribution {
     /// Returns the kernel y η − b(η) of the count `y`.
     pub fn kernel(self, y: f64) -> CountKernel {
@@ -271,18 +286,38 @@ impl CountDistribution {
         }
     }
 
-    /// Returns the kernel whose exponential is proportional to the density of the random threshold
-    /// Z for which P(count ≤ `y` | η) = P(η ≤ Z).
+    /// Returns the distribution of the random threshold Z for which P(count ≤ `y` | η) = P(η ≤ Z).
+    /// `y` must be below the largest possible count.
     ///
-    /// Z is the logarithm of a gamma variable for the Poisson family, and the logit of a beta
-    /// variable, plus the offset, for a logistic family.
-    pub fn threshold_kernel(self, y: f64) -> CountKernel {
-        match self {
-            Self::Binomial { trials } => Self::Binomial {
-                trials: trials + 1.0,
+    /// Z is the logarithm of a Gamma(y + 1) variable for the Poisson family. For a logistic family
+    /// it is the offset plus the logit of a Beta(y + 1, failures) variable.
+    pub fn threshold(self, y: f64) -> Threshold {
+        let successes = y + 1.0;
+        let (failures, mode) = match self {
+            Self::Poisson => {
+                return Threshold {
+                    mode: successes.ln(),
+                    cumulant: CumulantExpansion::poisson(successes),
+                    max_density: (successes / TAU).sqrt() * (-stirling_error(successes)).exp(),
+                };
             }
-            .kernel(y + 1.0),
-            _ => self.kernel(y + 1.0),
+            Self::NegativeBinomial { size } => (size, successes.ln()),
+            Self::Binomial { trials } => (trials - y, (successes / (trials - y)).ln()),
+        };
+        let total = successes + failures;
+        let curvature = successes * failures / total;
+        let correction =
+            stirling_error(total) - stirling_error(successes) - stirling_error(failures);
+        Threshold {
+            mode,
+            cumulant: CumulantExpansion {
+                slope: successes,
+                curvature,
+                total,
+                smaller_probability: successes.min(failures) / total,
+                sign: if successes < failures { 1.0 } else { -1.0 },
+            },
+            max_density: (curvature / TAU).sqrt() * correction.exp(),
         }
     }
 
@@ -316,15 +351,6 @@ impl CountDistribution {
             Self::Poisson => mean,
             Self::NegativeBinomial { size } => mean + mean * mean / size,
             Self::Binomial { trials } => mean * (1.0 - mean / trials.max(1.0)),
-        }
-    }
-
-    /// Returns P(count ≤ `y` | `eta`). `y` must be below the largest possible count.
-    pub fn cdf(self, y: f64, eta: f64) -> f64 {
-        match self {
-            Self::Poisson => 1.0 - gamma_cdf(y + 1.0, eta.exp()),
-            Self::NegativeBinomial { size } => beta_cdf_at_odds(size, y + 1.0, size * (-eta).exp()),
-            Self::Binomial { trials } => beta_cdf_at_odds(trials - y, y + 1.0, (-eta).exp()),
         }
     }
 

@@ -148,11 +148,20 @@ struct GridExtent {
     above: f64,
 }
 
-/// A forward pass and the place for its stored densities, in the form that the SIMD dispatcher
-/// runs.
+/// What a forward pass records for each period from a given one on.
+pub enum PeriodRecords<'a> {
+    /// The grids and their densities are appended to this list.
+    Densities(&'a mut Vec<StoredGridDensity>),
+    /// The log-likelihoods ln p(y_1..t) are appended to this list. One is NaN if later counts have
+    /// moved the period's grid too far from its filtered distribution.
+    LogLikelihoods(&'a mut Vec<f64>),
+}
+
+/// A forward pass and the place for its records, in the form that the SIMD dispatcher runs.
 struct ForwardPassTask<'a, 'b> {
     pass: &'a LatentArForwardPass<'b>,
-    densities: Option<&'a mut Vec<StoredGridDensity>>,
+    first_recorded: usize,
+    records: PeriodRecords<'a>,
 }
 
 impl LatentArForwardPass<'_> {
@@ -238,12 +247,21 @@ impl LatentArForwardPass<'_> {
         }
     }
 
-    /// Runs the pass and returns the log-likelihood. If `densities` is given, each period's density
-    /// is appended to it.
-    pub fn run(&self, densities: Option<&mut Vec<StoredGridDensity>>) -> Evaluated<f64> {
+    /// Runs the pass and returns the log-likelihood.
+    pub fn log_likelihood(&self) -> Evaluated<f64> {
+        self.run(
+            self.mode.path.len(),
+            PeriodRecords::LogLikelihoods(&mut Vec::new()),
+        )
+    }
+
+    /// Runs the pass and returns the log-likelihood. The list in `records` must be empty, and gets
+    /// an entry for each period from `first_recorded` on.
+    pub fn run(&self, first_recorded: usize, records: PeriodRecords) -> Evaluated<f64> {
         vector::dispatch(ForwardPassTask {
             pass: self,
-            densities,
+            first_recorded,
+            records,
         })
     }
 }
@@ -264,24 +282,32 @@ impl WithSimd for ForwardPassTask<'_, '_> {
         // largest weight, by which they were divided, times the step over the innovation's standard
         // deviation.
         let mut scales = vec![0.0; mode.path.len()];
+        let max_tail_fraction = TOLERANCE / mode.path.len() as f64;
         for (t, extent) in self.pass.grid_extents().into_iter().enumerate() {
             self.pass.filter_period(t, extent, previous, grid)?;
             if !grid.max_weight.is_normal() {
                 return Err(Unevaluable::Failed("the likelihood overflows"));
             }
             scales[t] = previous.max_weight * grid.step / input.dynamics.innovation_sd(t);
-            if let Some(densities) = &mut self.densities {
-                let [log_predicted, log_densities] =
-                    grid.log_densities(mode.gradients[t], mode.cumulants[t]);
-                densities.push(StoredGridDensity {
-                    step: grid.step,
-                    first: grid.first,
-                    log_densities,
-                    log_predicted,
-                    max_log_density: grid.max_weight.ln(),
-                    // This is filled in after the loop.
-                    log_scale: 0.0,
-                });
+            match &mut self.records {
+                _ if t < self.first_recorded => {}
+                PeriodRecords::Densities(densities) => {
+                    let [log_predicted, log_densities] =
+                        grid.log_densities(mode.gradients[t], mode.cumulants[t]);
+                    densities.push(StoredGridDensity {
+                        step: grid.step,
+                        first: grid.first,
+                        log_densities,
+                        log_predicted,
+                        max_log_density: grid.max_weight.ln(),
+                        // This is filled in after the loop.
+                        log_scale: 0.0,
+                    });
+                }
+                PeriodRecords::LogLikelihoods(values) => {
+                    let tilt = input.filtering_tilt(&mode.path, t);
+                    values.push(grid.tilted_total(tilt, max_tail_fraction).ln());
+                }
             }
             std::mem::swap(&mut previous, &mut grid);
         }
@@ -291,8 +317,12 @@ impl WithSimd for ForwardPassTask<'_, '_> {
         let mut log_scale = 0.0;
         for (t, scale) in scales.into_iter().enumerate() {
             log_scale += input.log_joint_term(&mode.path, t) + scale - LN_2PI / 2.0;
-            if let Some(densities) = &mut self.densities {
-                densities[t].log_scale = log_scale;
+            let Some(index) = t.checked_sub(self.first_recorded) else {
+                continue;
+            };
+            match &mut self.records {
+                PeriodRecords::Densities(densities) => densities[index].log_scale = log_scale,
+                PeriodRecords::LogLikelihoods(values) => values[index] += log_scale,
             }
         }
         require_finite(log_scale + previous.total_weight().ln())

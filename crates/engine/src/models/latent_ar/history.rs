@@ -19,7 +19,9 @@ use tractable_core::error::Evaluated;
 use tractable_core::stats;
 
 use super::family::CumulantExpansion;
-use super::forward_pass::{LatentArForwardPass, QuadratureAccuracy, StoredGridDensity};
+use super::forward_pass::{
+    LatentArForwardPass, PeriodRecords, QuadratureAccuracy, StoredGridDensity,
+};
 use super::posterior_mode::{CountFilterInput, LatentArDynamics, StateMode};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
@@ -31,6 +33,9 @@ use crate::numeric::vector;
 /// from a period's filtered distribution. With this cutoff the two can be six standard deviations
 /// apart.
 const FILTERING_TAIL_CUTOFF: f64 = 80.0;
+/// The tail cutoff that is tried first when only the log-likelihood of each period is needed. It
+/// lets the filtered distribution lie about three standard deviations from the mode.
+const SHORT_TAIL_CUTOFF: f64 = 45.0;
 /// The factor on the error exponent of a forward pass that is run for filtered distributions. The
 /// grids have to be finer, because the curvature of a filtered density differs from that at the
 /// mode.
@@ -140,23 +145,31 @@ impl ReweightedDensity<'_> {
 pub struct LatentArHistory {
     dynamics: LatentArDynamics,
     mode: StateMode,
+    /// The first period whose density is stored.
+    first_period: usize,
     densities: Vec<StoredGridDensity>,
 }
 
 impl LatentArHistory {
-    /// Finds the mode, runs the forward pass at this `accuracy`, and stores every period's density.
-    pub fn new(input: CountFilterInput, accuracy: QuadratureAccuracy) -> Evaluated<Self> {
+    /// Finds the mode, runs the forward pass at this `accuracy`, and stores the density of each
+    /// period from `first_period` on.
+    pub fn new(
+        input: CountFilterInput,
+        accuracy: QuadratureAccuracy,
+        first_period: usize,
+    ) -> Evaluated<Self> {
         let mode = input.find_mode()?;
-        let mut densities = Vec::with_capacity(mode.path.len());
+        let mut densities = Vec::with_capacity(mode.path.len() - first_period);
         LatentArForwardPass {
             input,
             mode: &mode,
             accuracy,
         }
-        .run(Some(&mut densities))?;
+        .run(first_period, PeriodRecords::Densities(&mut densities))?;
         Ok(Self {
             dynamics: input.dynamics,
             mode,
+            first_period,
             densities,
         })
     }
@@ -164,7 +177,7 @@ impl LatentArHistory {
     /// Returns the stored density of period `t`, multiplied by exp(`tilt` d − `precision` d² / 2).
     fn reweighted(&self, t: usize, tilt: f64, precision: f64) -> ReweightedDensity<'_> {
         ReweightedDensity {
-            stored: &self.densities[t],
+            stored: &self.densities[t - self.first_period],
             cumulant: self.mode.cumulants[t],
             gradient: self.mode.gradients[t],
             tilt,
@@ -200,12 +213,7 @@ impl LatentArHistory {
         t: usize,
         cutoff: f64,
     ) -> Option<FilteredLatentState<'_>> {
-        // This tilt removes the factor that comes from centring the next period on the mode.
-        let density = self.reweighted(
-            t,
-            -self.dynamics.phi * input.scaled_innovation(&self.mode.path, t + 1),
-            0.0,
-        );
+        let density = self.reweighted(t, input.filtering_tilt(&self.mode.path, t), 0.0);
         let mut log_densities = Vec::new();
         density.write_log_densities(&mut log_densities);
         let log_total = stats::log_sum_exp(&log_densities);
@@ -272,6 +280,53 @@ impl FilteredLatentState<'_> {
     }
 }
 
+/// Returns the accuracy of a forward pass over this many `periods` that is run for filtered
+/// distributions, and extends to this `tail_cutoff`.
+fn filtering_accuracy(periods: usize, tail_cutoff: f64) -> QuadratureAccuracy {
+    QuadratureAccuracy {
+        error_exponent: FILTERING_EXPONENT_FACTOR
+            * QuadratureAccuracy::for_periods(periods).error_exponent,
+        tail_cutoff,
+    }
+}
+
+/// Returns the log-likelihood ln p(y_1..t) for each period t from `first_period` on.
+///
+/// One forward pass serves all the periods unless later counts move the mode far from a filtered
+/// distribution. A pass with longer tails is then tried, and lastly one that ends with that period.
+pub fn cumulative_log_likelihoods(
+    input: CountFilterInput,
+    first_period: usize,
+) -> Evaluated<Vec<f64>> {
+    let periods = input.fixed_predictors.len();
+    let mode = input.find_mode()?;
+    let mut values = Vec::with_capacity(periods - first_period);
+    for tail_cutoff in [SHORT_TAIL_CUTOFF, FILTERING_TAIL_CUTOFF] {
+        values.clear();
+        let pass = LatentArForwardPass {
+            input,
+            mode: &mode,
+            accuracy: filtering_accuracy(periods, tail_cutoff),
+        };
+        pass.run(first_period, PeriodRecords::LogLikelihoods(&mut values))?;
+        if values.iter().all(|value| value.is_finite()) {
+            break;
+        }
+    }
+    for (value, t) in values.iter_mut().zip(first_period..) {
+        if !value.is_finite() {
+            let input = input.truncated(t + 1);
+            let pass = LatentArForwardPass {
+                input,
+                mode: &input.find_mode()?,
+                accuracy: QuadratureAccuracy::for_periods(periods),
+            };
+            *value = pass.log_likelihood()?;
+        }
+    }
+    Ok(values)
+}
+
 /// Calls `visit` with each of the `periods` and its filtered distribution.
 ///
 /// One forward pass serves all the periods, except those in which later counts move the mode very
@@ -282,17 +337,20 @@ pub fn for_each_filtered(
     periods: Range<usize>,
     mut visit: impl FnMut(usize, FilteredLatentState),
 ) -> Evaluated<()> {
-    let cutoff = QuadratureAccuracy::for_periods(input.fixed_predictors.len()).tail_cutoff;
-    let accuracy = QuadratureAccuracy {
-        error_exponent: FILTERING_EXPONENT_FACTOR * cutoff,
-        tail_cutoff: FILTERING_TAIL_CUTOFF,
-    };
-    let history = LatentArHistory::new(input.truncated(periods.end), accuracy)?;
+    let period_count = input.fixed_predictors.len();
+    let cutoff = QuadratureAccuracy::for_periods(period_count).tail_cutoff;
+    let last_period_accuracy = filtering_accuracy(period_count, cutoff);
+    let mut accuracy = filtering_accuracy(period_count, FILTERING_TAIL_CUTOFF);
+    if periods.len() == 1 {
+        accuracy = last_period_accuracy;
+    }
+    let history = LatentArHistory::new(input.truncated(periods.end), accuracy, periods.start)?;
     for t in periods {
         if let Some(filtered) = history.filtered(&input, t, cutoff) {
             visit(t, filtered);
         } else if let Some(filtered) =
-            LatentArHistory::new(input.truncated(t + 1), accuracy)?.filtered(&input, t, cutoff)
+            LatentArHistory::new(input.truncated(t + 1), last_period_accuracy, t)?
+                .filtered(&input, t, cutoff)
         {
             visit(t, filtered);
         }

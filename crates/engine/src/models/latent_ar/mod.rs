@@ -12,16 +12,21 @@
 //!
 //! The state is integrated out by quadrature. `posterior_mode.rs` finds the approximate posterior
 //! mode of its path, and `forward_pass.rs` filters on a grid around that mode. `history.rs` turns
-//! the result into filtered distributions and smoothed draws.
+//! the result into filtered distributions and smoothed draws. The sampler uses a faster quadrature,
+//! which is in `hermite_batch.rs`.
 //!
 //! A *node* is one value of s_t on such a grid, with its probability. A *state path* holds s_t of
 //! every period, and then the mean count of every period.
 
+mod batch_mode;
 mod family;
+mod forecast;
 mod forward_pass;
+mod hermite_batch;
 mod history;
 mod posterior_mode;
 mod predictive;
+mod predictor_table;
 mod setup;
 mod simd_grid;
 #[cfg(test)]
@@ -30,29 +35,31 @@ mod tests;
 use std::borrow::Cow;
 use std::ops::Range;
 
-use tractable_core::error::{Evaluated, Result, refuse, require_finite};
+use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, differences};
 
 use self::family::{CountDistribution, CountFamily, CountObservation};
+use self::forecast::LatentArOrigins;
 use self::forward_pass::{LatentArForwardPass, QuadratureAccuracy};
+use self::hermite_batch::HermiteBatch;
 use self::history::{LatentArHistory, WeightedState};
 use self::posterior_mode::{CountFilterInput, LatentArDynamics};
 use self::predictive::CountPredictive;
 use super::batch_likelihood::{BatchLikelihood, TruncationPlan};
 use super::exposure::CoefficientRatios;
 use super::options::choices;
-use super::predictive_density::DensityTarget;
 use super::recommendation::Recommendation;
 use super::{
-    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
-    ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
-    Residual, SimulatedData, State, StateRole, dispersion,
+    DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Kind,
+    Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution, Residual, SimulatedData,
+    State, StateRole, dispersion,
 };
-use crate::models::{Capabilities, Smoother};
+use crate::models::{Capabilities, OriginForecasts, Smoother};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
+use crate::numeric::{precision, vector};
 use crate::parameter::{Parameter, leading_values};
 
 /// The entry of the latent AR(1) model in the list of kinds.
@@ -110,9 +117,11 @@ struct LatentAr {
     /// The log exposure of each period. It is zero for the binomial family, and when there is no
     /// exposure.
     offsets: Vec<f64>,
-    /// Each count with its precomputed terms. The list is empty for the negative binomial family,
-    /// whose terms depend on the parameter `size`.
+    /// Each count with its precomputed terms. Those of the negative binomial family depend on the
+    /// parameter `size`, so its counts are held here as Poisson ones.
     observations: Vec<CountObservation>,
+    /// The counts that are not missing, in ascending order.
+    sorted_counts: Vec<f64>,
     parameters: Vec<Parameter>,
     /// The exponentials of the coefficients, which are reported as rate ratios or odds ratios.
     ratios: CoefficientRatios,
@@ -312,6 +321,24 @@ impl LatentAr {
         instance
     }
 
+    /// Computes the log-likelihood at each of the `thetas` by Gauss-Hermite rules. A value is `None`
+    /// if no two rules agree to within `tolerance`.
+    fn hermite_log_likelihoods(&self, thetas: &[&[f64]], tolerance: f64) -> Vec<Option<f64>> {
+        let parameters: Vec<_> = thetas
+            .iter()
+            .map(|theta| LatentArParameters::new(self.family, self.level, theta))
+            .collect();
+        let evaluate = |parameters| {
+            vector::dispatch(HermiteBatch {
+                model: self,
+                parameters,
+                tolerance,
+            })
+        };
+        let batches = parameters.chunks(precision::width::<f64>());
+        batches.flat_map(evaluate).collect()
+    }
+
     /// Computes the log-likelihood with quadrature rules of the given `accuracy`.
     fn log_likelihood_with(&self, theta: &[f64], accuracy: QuadratureAccuracy) -> Evaluated<f64> {
         let instance = self.instance(theta);
@@ -322,7 +349,7 @@ impl LatentAr {
                 mode: &input.find_mode()?,
                 accuracy,
             }
-            .run(None)?,
+            .log_likelihood()?,
         )
     }
 }
@@ -331,9 +358,13 @@ impl LatentAr {
 /// errors stay below a fifth of the bound, which is within what the sampler allows.
 const BATCH_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
 
-/// The sampler's fast likelihood is the same filter on about half as many nodes. The SIMD vectors
-/// already run over the nodes, so a batch holds only one parameter vector. Of a `TruncationPlan` it
-/// reads only the tolerance level, which indexes `BATCH_TOLERANCES`.
+/// The fraction of the error bound within which two Gauss-Hermite rules must agree. It leaves a
+/// margin for errors of the smaller rule that happen to cancel over the periods.
+const AGREEMENT_FRACTION: f64 = 0.25;
+
+/// The sampler's fast likelihood is that of `hermite_batch.rs`. Where that gives no value, it is the
+/// grid filter on about half as many nodes as usual. Of a `TruncationPlan` it reads only the
+/// tolerance level, which indexes `BATCH_TOLERANCES`.
 impl BatchLikelihood for LatentAr {
     fn truncation_plan(&self, _: &[f64]) -> TruncationPlan {
         TruncationPlan::default()
@@ -348,20 +379,26 @@ impl BatchLikelihood for LatentAr {
     }
 
     fn max_batch_size(&self, _: &TruncationPlan) -> usize {
-        1
+        precision::width::<f64>()
     }
 
-    fn batch_sort_key(&self, _: &[f64]) -> f64 {
-        0.0
+    /// A larger sigma needs a larger rule.
+    fn batch_sort_key(&self, theta: &[f64]) -> f64 {
+        LatentArParameters::new(self.family, self.level, theta)
+            .dynamics
+            .sigma
     }
 
     fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>> {
-        let accuracy =
-            QuadratureAccuracy::for_tolerance(BATCH_TOLERANCES[plan.tolerance_level], self.y.len());
-        thetas
-            .iter()
-            .map(|theta| self.log_likelihood_with(theta, accuracy).ok())
-            .collect()
+        let tolerance = BATCH_TOLERANCES[plan.tolerance_level];
+        let mut values = self.hermite_log_likelihoods(thetas, AGREEMENT_FRACTION * tolerance);
+        let accuracy = QuadratureAccuracy::for_tolerance(tolerance, self.y.len());
+        for (value, theta) in values.iter_mut().zip(thetas) {
+            if value.is_none() {
+                *value = self.log_likelihood_with(theta, accuracy).ok();
+            }
+        }
+        values
     }
 }
 
@@ -389,11 +426,15 @@ impl ExactLikelihood for LatentAr {
             if !y.is_nan() {
                 let predictive = instance.one_step_predictive(t, &nodes);
                 let log_predictive = filtered.log_likelihood - previous_log_likelihood;
+                // Far in the lower tail the distribution function is below its absolute error, and
+                // the probability of y itself is most of it.
+                let probability = log_predictive.exp();
+                let cdf = predictive.cdf(y).max(probability);
                 residual = Residual {
                     log_predictive,
                     // The probability integral transform of a count is spread uniformly over the
                     // jump of the distribution function at y.
-                    pit: (predictive.cdf(y) - uniform * log_predictive.exp()).clamp(0.0, 1.0),
+                    pit: (cdf - uniform * probability).clamp(0.0, 1.0),
                     pearson: (y - predictive.mean()) / predictive.variance().sqrt(),
                     deviance: predictive.deviance_residual(y),
                 };
@@ -418,11 +459,10 @@ impl ExactLikelihood for LatentAr {
         // Each term is a difference of the cumulative log-likelihoods ln p(y_1..t), so one earlier
         // period is needed. Before the first period that value is zero.
         let mut log_likelihoods = vec![0.0; usize::from(first == 0)];
-        history::for_each_filtered(
+        log_likelihoods.extend(history::cumulative_log_likelihoods(
             self.instance(theta).filter_input(),
-            first.saturating_sub(1)..periods,
-            |_, filtered| log_likelihoods.push(filtered.log_likelihood),
-        )?;
+            first.saturating_sub(1),
+        )?);
         let terms = differences(&log_likelihoods)
             .into_iter()
             .zip(&self.y[first..]);
@@ -431,23 +471,15 @@ impl ExactLikelihood for LatentAr {
             .collect())
     }
 
-    fn one_step_distributions(
+    fn origin_forecasts(
         &self,
         theta: &[f64],
-        periods: Range<usize>,
-    ) -> Option<Vec<Option<BoxedDistribution>>> {
-        let instance = self.instance(theta);
-        let mut distributions = Vec::new();
-        // Each prediction starts from the filtered distribution of the period before it. A range
-        // that begins at period zero has none, and gives `None`.
-        let previous_periods = periods.start.checked_sub(1)?..periods.end - 1;
-        history::for_each_filtered(instance.filter_input(), previous_periods, |t, filtered| {
-            distributions.push(Some(
-                Box::new(instance.one_step_predictive(t + 1, &filtered.nodes)) as BoxedDistribution,
-            ));
-        })
-        .ok()?;
-        Some(distributions)
+        origins: Range<usize>,
+        horizons: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
+        Some(Box::new(LatentArOrigins::new(
+            self, theta, origins, horizons,
+        )?))
     }
 
     fn smoother(&self) -> Option<&dyn Smoother> {
@@ -461,6 +493,7 @@ impl Smoother for LatentAr {
         let history = LatentArHistory::new(
             instance.filter_input(),
             QuadratureAccuracy::for_periods(self.y.len()),
+            0,
         )?;
         Ok(Box::new(move |rng, path| {
             history.draw_path(rng, &mut path[..self.y.len()]);
@@ -517,64 +550,13 @@ impl Model for LatentAr {
         _: &[f64],
         future: &'a ForecastPeriods,
     ) -> Result<PredictiveDistribution<'a>> {
-        let covariates = CountCovariates {
-            x: &future.x,
-            exposures: future.exposure.as_deref(),
-            periods: future.horizon,
-        };
-        let future_instance =
-            LatentArInstance::new(self, theta, covariates, offsets(self.family, covariates));
-        if self.family == CountFamily::Binomial
-            && let Some(step) = future_instance
-                .trials
-                .iter()
-                .position(|trials| trials.fract() != 0.0)
-        {
-            refuse!(
-                "forecast.future: the number of trials at horizon {} is not a whole number. \
-                 Correct it",
-                step + 1
-            );
-        }
         let mut nodes = Vec::new();
         history::for_each_filtered(
             self.instance(theta).filter_input(),
             self.y.len() - 1..self.y.len(),
             |_, filtered| nodes = filtered.nodes,
         )?;
-        let LatentArDynamics { phi, sigma, .. } = future_instance.dynamics;
-        // The state h periods ahead is phi^h times the last state, plus normal noise with the
-        // variance sigma² (1 + phi² + … + phi^(2h − 2)).
-        let mut marginals = Vec::new();
-        let mut factor = 1.0;
-        let mut variance = 0.0;
-        for step in 0..if future.paths_only { 0 } else { future.horizon } {
-            factor *= phi;
-            variance = phi * phi * variance + sigma * sigma;
-            marginals.push(vec![Box::new(future_instance.predictive(
-                step,
-                &nodes,
-                factor,
-                variance.sqrt(),
-            )) as BoxedDistribution]);
-        }
-        let weights: Vec<f64> = nodes.iter().map(|node| node.weight).collect();
-        let path = move |rng: &mut Rng, path: &mut [f64], _: &mut [DensityTarget]| {
-            let mut state = nodes[random::categorical(rng, &weights)].state;
-            for (step, y) in path.iter_mut().enumerate() {
-                state = phi * state + sigma * random::normal(rng);
-                *y = future_instance
-                    .count_distribution(step)
-                    .draw(future_instance.fixed_predictors[step] + state, rng);
-            }
-        };
-        Ok(PredictiveDistribution {
-            marginals,
-            path_sampler: Box::new(path),
-            importance_sampler: None,
-            tail_index: vec![f64::INFINITY; future.horizon],
-            even_moments: Vec::new(),
-        })
+        self.forecast_from_nodes(theta, nodes, future, |_| true)
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {

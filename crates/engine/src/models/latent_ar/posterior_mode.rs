@@ -34,7 +34,7 @@ const MAX_ITERATIONS: usize = 700;
 const MAX_STEP: f64 = 3.0;
 /// For the starting point of the search, a count at an end of its range is moved inwards by this
 /// much.
-const CONTINUITY_CORRECTION: f64 = 0.5;
+pub const CONTINUITY_CORRECTION: f64 = 0.5;
 
 /// The parameters of the state's process, s_t = phi s_{t−1} + sigma N(0, 1).
 #[derive(Clone, Copy)]
@@ -102,6 +102,12 @@ impl CountFilterInput<'_> {
             _ if t == path.len() => 0.0,
             _ => (path[t] - self.dynamics.phi * path[t - 1]) * self.dynamics.sigma.powi(-2),
         }
+    }
+
+    /// Returns the k for which exp(k d) turns the forward pass's density of period `t` into the
+    /// filtered one. It removes the factor that comes from centring the next period on `path`.
+    pub fn filtering_tilt(&self, path: &[f64], t: usize) -> f64 {
+        -self.dynamics.phi * self.scaled_innovation(path, t + 1)
     }
 
     /// Returns period `t`'s term of the joint log density along `path`: the log probability of its

@@ -2,29 +2,19 @@
 //!
 //! The count is Poisson, negative binomial or binomial given its linear predictor η, and η is a
 //! mixture of normal distributions with a common variance. The density of η is tabulated on an
-//! evenly spaced grid.
-//!
-//! A count is at most y exactly when η lies below a random *threshold*, which is the logarithm of a
-//! gamma variable or the logit of a beta variable. The distribution function integrates over
-//! whichever of η and the threshold has the narrower distribution, so its cost does not grow with
-//! the count.
+//! evenly spaced grid, from which `predictor_table.rs` computes the distribution function.
 
 use std::sync::OnceLock;
 
 use tractable_core::stats;
 
 use super::family::CountDistribution;
-use super::forward_pass::QuadratureAccuracy;
 use super::history::WeightedState;
+use super::predictor_table::{ACCURACY, PredictorTable};
 use crate::numeric::distribution::{CentreAndWidth, Distribution};
 use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
 
-/// The accuracy of the trapezoid rules in this file, each of which has an error of about 1e-9.
-const ACCURACY: QuadratureAccuracy = QuadratureAccuracy {
-    error_exponent: 21.0,
-    tail_cutoff: 21.0,
-};
 /// The number of table nodes per standard deviation of a mixture component. Cubic interpolation
 /// between them is then accurate to 3e-7.
 const NODES_PER_SD: f64 = 8.0;
@@ -37,107 +27,6 @@ const TAIL_EXTENT_IN_SD: f64 = 7.0;
 /// The largest number of nodes in a table. A table that would need more, for a variance in the
 /// hundreds, takes steps longer than `MAX_STEP`.
 const MAX_NODES: f64 = 20_000.0;
-
-/// A density of η on evenly spaced nodes, with its integral up to each node. It need not be
-/// normalised.
-struct PredictorTable {
-    /// The value of η at the first node.
-    first: f64,
-    step: f64,
-    /// The density at each node, multiplied by `step`.
-    masses: Vec<f64>,
-    /// The integral of the density up to each node.
-    integrals: Vec<f64>,
-}
-
-impl PredictorTable {
-    /// Creates a table, whose integrals are trapezoid sums with Euler-Maclaurin end corrections.
-    fn new(first: f64, step: f64, masses: Vec<f64>) -> Self {
-        let mass_at = |index: usize, shift: isize| {
-            masses
-                .get(index.wrapping_add_signed(shift))
-                .copied()
-                .unwrap_or(0.0)
-        };
-        let mut sum = 0.0;
-        let mut integrals = Vec::with_capacity(masses.len());
-        for (i, mass) in masses.iter().enumerate() {
-            // The correction is h² f' / 12 − h⁴ f''' / 720 for the density f and the step h, with
-            // five-point central differences for both derivatives.
-            let correction = (82.0 * (mass_at(i, 1) - mass_at(i, -1))
-                - 11.0 * (mass_at(i, 2) - mass_at(i, -2)))
-                / 1440.0;
-            integrals.push(sum + mass / 2.0 - correction);
-            sum += mass;
-        }
-        Self {
-            first,
-            step,
-            masses,
-            integrals,
-        }
-    }
-
-    /// Returns the value of η at the node with this `index`.
-    fn node(&self, index: usize) -> f64 {
-        self.first + index as f64 * self.step
-    }
-
-    fn total(&self) -> f64 {
-        self.integrals[self.integrals.len() - 1]
-    }
-
-    /// Returns the integral of the density up to `eta`, by cubic Hermite interpolation.
-    fn mass_below(&self, eta: f64) -> f64 {
-        let position = (eta - self.first) / self.step;
-        let i = position as usize;
-        if position <= 0.0 || i >= self.masses.len() - 1 {
-            return if position <= 0.0 { 0.0 } else { self.total() };
-        }
-        let x = position - i as f64;
-        let increment = self.integrals[i + 1] - self.integrals[i];
-        let cubic_term =
-            (1.0 - x) * (self.masses[i] - increment) - x * (self.masses[i + 1] - increment);
-        self.integrals[i] + x * (increment + (1.0 - x) * cubic_term)
-    }
-
-    /// Returns the integral of P(count ≤ `y` | η) against the tabulated density.
-    fn count_cdf(&self, count_distribution: CountDistribution, y: f64) -> f64 {
-        if y < 0.0 || y >= count_distribution.max_count() {
-            return if y < 0.0 { 0.0 } else { self.total() };
-        }
-        let threshold = count_distribution.threshold_kernel(y);
-        let threshold_mode = threshold.best_eta(0.0);
-        let cumulant = threshold.cumulant_at(threshold_mode);
-        // A rule over the threshold has to resolve the tabulated density as well, so its step is
-        // set for twice the threshold's curvature. If that step is no finer than the table's rule,
-        // the integral is taken over η.
-        let threshold_step = ACCURACY.step(0.0, 2.0 * cumulant.curvature);
-        if threshold_step >= THINNING as f64 * self.step {
-            let nodes = self.masses.iter().enumerate().step_by(THINNING);
-            return THINNING as f64
-                * nodes
-                    .map(|(index, mass)| mass * count_distribution.cdf(y, self.node(index)))
-                    .sum::<f64>();
-        }
-        // Otherwise the result is the mean, over the threshold, of the mass of η below it. The
-        // threshold's density relative to its mode is exp(−divergence).
-        let mut total_weight = 1.0;
-        let mut sum = self.mass_below(threshold_mode);
-        for direction in [-threshold_step, threshold_step] {
-            for d in (1..).map(|node| direction * f64::from(node)) {
-                let divergence = cumulant.divergence(d);
-                if divergence.is_nan() || divergence > ACCURACY.tail_cutoff {
-                    break;
-                }
-                let weight = vector::exp(-divergence);
-                total_weight += weight;
-                sum += weight * self.mass_below(threshold_mode + d);
-            }
-        }
-        sum / total_weight
-    }
-}
 
 /// The predictive distribution of one count, whose linear predictor η is a mixture of normal
 /// distributions.
@@ -161,9 +50,10 @@ impl CountPredictive {
     /// noise with this `sd`.
     pub fn new(
         count_distribution: CountDistribution,
-        components: Vec<WeightedState>,
+        mut components: Vec<WeightedState>,
         sd: f64,
     ) -> Self {
+        components.sort_by(|a, b| a.state.total_cmp(&b.state));
         let means = || components.iter().map(|component| component.state);
         let first = stats::min(means()) - TAIL_EXTENT_IN_SD * sd;
         // The variance needs the squared mean count. That weights the density by e^(2η), which
@@ -227,13 +117,25 @@ impl CountPredictive {
     /// Returns the log density of η at `eta`. It uses the mixture and not the table, so it is
     /// accurate arbitrarily far into the tails.
     fn log_predictor_density(&self, eta: f64) -> f64 {
+        let inverse_sd = 1.0 / self.sd;
         let half_squared_z =
-            |component: &WeightedState| ((eta - component.state) / self.sd).powi(2) / 2.0;
-        let smallest = stats::min(self.components.iter().map(half_squared_z));
-        let sum: f64 = self
+            |component: &WeightedState| ((eta - component.state) * inverse_sd).powi(2) / 2.0;
+        // The components are in order of their means, so the nearest is found by bisection.
+        let above = self
             .components
-            .iter()
-            .map(|component| component.weight * vector::exp(smallest - half_squared_z(component)))
+            .partition_point(|component| component.state < eta);
+        let neighbours =
+            &self.components[above.saturating_sub(1)..self.components.len().min(above + 1)];
+        let smallest = stats::min(neighbours.iter().map(half_squared_z));
+        let mut terms: Vec<f64> = self.components.iter().map(half_squared_z).collect();
+        vector::map_in_place(
+            &mut terms,
+            #[inline(always)]
+            move |term| vector::exp(smallest - term),
+        );
+        let products = terms.iter().zip(&self.components);
+        let sum: f64 = products
+            .map(|(term, component)| term * component.weight)
             .sum();
         (sum / self.sd).ln() - smallest - LN_2PI / 2.0
     }
@@ -241,7 +143,7 @@ impl CountPredictive {
 
 impl Distribution for CountPredictive {
     fn cdf(&self, y: f64) -> f64 {
-        self.table.count_cdf(self.count_distribution, y.floor()) / self.table.total()
+        self.table.count_cdf(self.count_distribution, y.floor()) / self.table.total
     }
 
     /// Integrates over η by a trapezoid rule around the mode of η given the count `y`, which a

@@ -264,14 +264,13 @@ impl LatentArOptions {
             }
             _ => CountDistribution::Poisson.observation(y[t]),
         };
+        let mut sorted_counts = stats::non_missing(&y);
+        sorted_counts.sort_by(f64::total_cmp);
         let mut model = LatentAr {
             family,
             level: self.level,
-            observations: if family == CountFamily::NegativeBinomial {
-                Vec::new()
-            } else {
-                (0..y.len()).map(observation).collect()
-            },
+            observations: (0..y.len()).map(observation).collect(),
+            sorted_counts,
             offsets: offsets(
                 family,
                 CountCovariates {

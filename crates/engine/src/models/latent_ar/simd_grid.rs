@@ -131,6 +131,29 @@ fn divergence<S: Simd>(
     )
 }
 
+/// Returns exp(−divergence(d)) at one SIMD vector of values of d, which start at `first` and are
+/// `step` apart.
+#[inline(always)]
+pub fn relative_densities<S: Simd>(
+    simd: S,
+    cumulant: CumulantExpansion,
+    first: f64,
+    step: f64,
+) -> S::f64s {
+    let lane_indices = f64::from_lanes::<S>(S::F64_LANES, |lane| lane as f64);
+    let d = simd.multiply_add(lane_indices, simd.splat_f64s(step), simd.splat_f64s(first));
+    let last = first + (S::F64_LANES - 1) as f64 * step;
+    let mut remainders = if first > -TAYLOR_RADIUS && last < TAYLOR_RADIUS {
+        ExpRemainders::Taylor
+    } else {
+        ExpRemainders::Direct
+    };
+    clamped_exp(
+        simd,
+        simd.neg_f64s(divergence(simd, cumulant, d, &mut remainders)),
+    )
+}
+
 /// One period's grid and the filter's density on it, stored as whole SIMD vectors.
 pub struct SimdGrid<S: Simd> {
     simd: S,
@@ -389,6 +412,33 @@ impl<S: Simd> SimdGrid<S> {
     /// Returns the sum of the weights.
     pub fn total_weight(&self) -> f64 {
         cast_slice::<_, f64>(&self.weights).iter().sum()
+    }
+
+    /// Returns the sum of the weights, each multiplied by exp(`tilt` d). Returns NaN if the nodes
+    /// beyond the cutoff, whose weights are unreliable, give more than `max_tail_fraction` of it.
+    #[inline(always)]
+    pub fn tilted_total(&self, tilt: f64, max_tail_fraction: f64) -> f64 {
+        let simd = self.simd;
+        let zero = simd.splat_f64s(0.0);
+        let threshold = simd.splat_f64s(self.relative_cutoff * self.max_weight);
+        let stride = tilt * self.step;
+        let mut total = zero;
+        let mut tails = zero;
+        for (vector_index, &weight) in self.weights.iter().enumerate() {
+            let exponent = self.arithmetic_sequence(self.first * stride, stride, vector_index);
+            let tilted = simd.mul_f64s(weight, clamped_exp(simd, exponent));
+            total = simd.add_f64s(total, tilted);
+            tails = simd.add_f64s(
+                tails,
+                f64::where_above(simd, weight, threshold, [zero, tilted]),
+            );
+        }
+        let total = simd.reduce_sum_f64s(total);
+        if simd.reduce_sum_f64s(tails) < max_tail_fraction * total {
+            total
+        } else {
+            f64::NAN
+        }
     }
 
     /// Returns the log density at each node before the update and after it, in that order.

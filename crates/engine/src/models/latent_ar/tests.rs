@@ -14,7 +14,7 @@ use tractable_core::testing::{assert_close, assert_mean};
 use super::setup::LatentArOptions;
 use super::*;
 use crate::models::options::Options;
-use crate::numeric::special::{ln_gamma, normal_density};
+use crate::numeric::special::{beta_cdf_at_odds, ln_gamma, normal_density};
 
 const FAMILIES: [&str; 3] = ["poisson", "negative-binomial", "binomial"];
 /// The size parameter of the negative binomial family in every test.
@@ -348,4 +348,65 @@ fn the_predictive_distribution_matches_direct_sums_of_probabilities() {
         1e-5,
         "quantile",
     );
+}
+
+proptest! {
+    #![proptest_config(tractable_core::testing::property_config())]
+
+    #[test]
+    fn the_batch_likelihood_matches_the_grid_filter(
+        family in prop::sample::select(FAMILIES.to_vec()),
+        intercept in -4.0..20.0f64,
+        seed in 0..1000u64,
+    ) {
+        let intercept = if family == "binomial" { intercept / 2.0 - 5.0 } else { intercept };
+        let mut rng = random::seeded(seed);
+        let mut y = build(family, &[f64::NAN; 90], 40.0).simulate(&theta(family, 0.8, 0.3, intercept), &mut rng).unwrap().y.remove(0);
+        y[20..24].fill(f64::NAN);
+        let model = build(family, &y, 40.0);
+        // Eleven points leave the last batch partly empty.
+        let draw_theta = |_| {
+            let phi = (1.0 + random::normal(&mut rng)).tanh();
+            let sigma = 0.5 * (-5.0 * random::uniform(&mut rng)).exp();
+            theta(family, phi, sigma, intercept + 0.3 * random::normal(&mut rng))
+        };
+        let thetas: Vec<Vec<f64>> = (0..11).map(draw_theta).collect();
+        let thetas: Vec<&[f64]> = thetas.iter().map(Vec::as_slice).collect();
+        let values = model.hermite_log_likelihoods(&thetas, 1e-4);
+        prop_assert!(values.iter().flatten().count() >= 8);
+        for (value, theta) in values.into_iter().zip(thetas) {
+            let exact = model.log_likelihood(theta).unwrap();
+            assert_close(value.unwrap_or(exact), exact, 1e-4 + 1e-12 * exact.abs(), family);
+        }
+    }
+}
+
+/// The cases have thresholds that are far wider and far narrower than the density of η.
+#[test]
+fn the_distribution_function_matches_the_incomplete_beta_function_at_any_count() {
+    for mean in [0.2, 30.0, 5e6f64] {
+        for size in [0.05, SIZE, 1e4] {
+            for sd in [1e-4, 0.02, 0.5] {
+                let component = WeightedState {
+                    state: mean.ln(),
+                    weight: 1.0,
+                };
+                let count_distribution = CountDistribution::NegativeBinomial { size };
+                let predictive = CountPredictive::new(count_distribution, vec![component], sd);
+                // The rule over the standard normal z has to resolve the threshold.
+                let step = 0.3f64.min(0.3 / (sd * size.min(mean * 10.0).sqrt()));
+                let nodes = (7.0 / step) as i32;
+                for probability in [0.001, 0.4, 0.99] {
+                    let y = predictive.quantile(probability);
+                    let term = |node: i32| {
+                        let z = step * f64::from(node);
+                        let odds = size / (mean * (sd * z).exp());
+                        step * normal_density(z) * beta_cdf_at_odds(size, y + 1.0, odds)
+                    };
+                    let expected = (-nodes..=nodes).map(term).sum();
+                    assert_close(predictive.cdf(y), expected, 5e-7, "distribution function");
+                }
+            }
+        }
+    }
 }
