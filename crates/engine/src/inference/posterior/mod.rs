@@ -3,6 +3,7 @@
 
 pub mod convergence;
 pub mod criteria;
+mod histogram_quantiles;
 pub mod running_rhat;
 pub mod summary;
 pub mod verdict;

@@ -3,6 +3,7 @@
 use tractable_core::stats;
 
 use super::convergence::ConvergenceDiagnostics;
+use super::histogram_quantiles;
 
 /// The mean, standard deviation, median and equal-tailed credible interval of a set of draws.
 #[derive(Clone, Copy, Debug)]
@@ -32,12 +33,12 @@ impl Band {
         [self.mean, self.sd, self.median, self.lower, self.upper]
     }
 
-    /// Summarises `draws`, which are reordered, with an interval of probability `level`.
+    /// Summarises `draws`, which may be reordered, with an interval of probability `level`.
     pub fn from_draws(draws: &mut [f64], level: f64) -> Self {
         let mean = stats::mean(draws);
         let sd = stats::variance(draws).sqrt();
-        let [lower, median, upper] =
-            stats::quantiles(draws, [(1.0 - level) / 2.0, 0.5, (1.0 + level) / 2.0]);
+        let probabilities = [(1.0 - level) / 2.0, 0.5, (1.0 + level) / 2.0];
+        let [lower, median, upper] = histogram_quantiles::quantiles(draws, mean, sd, probabilities);
         Self {
             mean,
             sd,
