@@ -16,7 +16,7 @@ use serde_json::{Map, Value};
 use tractable_core::error::Result;
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::diagnostics::{self, FitDiagnostics};
-use tractable_engine::inference::filtered_states::filtered_draw_count;
+use tractable_engine::inference::filtered_states::{self, filtered_draw_count};
 use tractable_engine::inference::outlier_notices::outlier_notices;
 use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
 use tractable_engine::inference::state_paths::{PathShape, StatePaths};
@@ -234,16 +234,16 @@ pub(super) fn write_states(
     // In an observation-driven model, such as GARCH, the filtered and smoothed states are the same,
     // so the smoothed bands serve for both.
     if !problem.model.is_observation_driven() {
-        let filtered_paths = store::allocate_scratch_paths(
-            sink,
-            PathShape::filtered(
-                problem,
-                filtered_draw_count(job.path_count),
-                fit.plan.total_draws(),
-            ),
-        )?;
-        filtered_paths.draw_filtered(fit, &InterruptObserver)?;
-        filtered_bands = Some(filtered_paths.bands(level, &InterruptObserver)?);
+        let count = filtered_draw_count(job.path_count);
+        let shape = PathShape::filtered(problem, count, fit.plan.total_draws());
+        let allocate = || store::allocate_scratch_paths(sink, shape);
+        filtered_bands = Some(filtered_states::filtered_bands(
+            fit,
+            shape,
+            level,
+            allocate,
+            &InterruptObserver,
+        )?);
     }
     let table = tables::states_table(
         problem,

@@ -22,6 +22,9 @@ use crate::numeric::random::{self, StreamPurpose};
 /// more draws than this can move the ends of a 90% band anywhere.
 const UNMET_FRACTION_WARNING: f64 = 0.1;
 
+/// The number of consecutive draws whose responses are computed and stored together.
+const DRAWS_PER_BLOCK: usize = 64;
+
 /// The specification of the impulse responses to compute.
 pub struct ResponsePlan {
     /// The arrangement of the VAR's coefficients and covariance in its state vector.
@@ -70,6 +73,20 @@ pub struct DatedResponses {
     singular_draws: usize,
     /// The fraction of the draws that are left out because no rotation met the sign restrictions.
     unmet_fraction: f64,
+}
+
+/// The responses of a block of draws at one date.
+struct ResponseBlock {
+    /// The number of draws whose shocks were identified.
+    identified_count: usize,
+    explosive_count: usize,
+    /// For each draw that met no rotation, the index of the shock that its search never got past.
+    unmet_shocks: Vec<usize>,
+    /// The impulse responses, with `DRAWS_PER_BLOCK` places for each row of the output table. The
+    /// identified draws fill the first places.
+    impulses: Vec<f64>,
+    /// The shares of the forecast error variance, laid out as `impulses` is.
+    variance_shares: Vec<f64>,
 }
 
 impl ResponsePlan {
@@ -149,6 +166,63 @@ impl ResponsePlan {
         )
     }
 
+    /// Returns the number of rows of the output table at one date.
+    fn row_count(&self) -> usize {
+        self.shock_names().len() * self.layout.series_count * (self.horizon + 1)
+    }
+
+    /// Appends the `responses` of one draw to a `block`.
+    fn record(&self, responses: &ResponseMatrices, block: &mut ResponseBlock) {
+        let mut index = block.identified_count;
+        for shock in 0..responses.variance_shares[0].ncols() {
+            // The responses to rotated shocks are in the order of the shocks. Under Cholesky
+            // identification, column j is the shock to series j, whatever the ordering.
+            let column = if self.sign_restrictions.is_some() {
+                shock
+            } else {
+                self.cholesky_order[shock]
+            };
+            for series in 0..self.layout.series_count {
+                for horizon in 0..=self.horizon {
+                    block.impulses[index] = responses.impulse_responses[horizon][(series, column)];
+                    block.variance_shares[index] =
+                        responses.variance_shares[horizon][(series, column)];
+                    index += DRAWS_PER_BLOCK;
+                }
+            }
+        }
+        block.identified_count += 1;
+    }
+
+    /// Computes the responses at one date for the block of `paths` that starts at `first_path`.
+    fn compute_block(
+        &self,
+        period: usize,
+        seed: u64,
+        paths: &StatePaths,
+        first_path: usize,
+    ) -> Result<ResponseBlock> {
+        let values = vec![0.0; self.row_count() * DRAWS_PER_BLOCK];
+        let mut block = ResponseBlock {
+            identified_count: 0,
+            explosive_count: 0,
+            unmet_shocks: Vec::new(),
+            impulses: values.clone(),
+            variance_shares: values,
+        };
+        for path in first_path..paths.draw_indices.len().min(first_path + DRAWS_PER_BLOCK) {
+            let states = paths.states_at(path, period)?;
+            block.explosive_count += usize::from(self.layout.spectral_radius_exceeds(&states, 1.0));
+            let mut rng = random::stream(seed, StreamPurpose::Rotation, &[period, path]);
+            match self.identify(&states, &mut rng) {
+                ShockIdentification::Identified(responses) => self.record(&responses, &mut block),
+                ShockIdentification::SignsUnmet(shock) => block.unmet_shocks.push(shock),
+                ShockIdentification::SingularCovariance => {}
+            }
+        }
+        Ok(block)
+    }
+
     /// Computes the responses at one date over all the state `paths`. It is an error if the sign
     /// restrictions leave no draw.
     fn compute_at_period(
@@ -159,74 +233,44 @@ impl ResponsePlan {
         level: f64,
     ) -> Result<DatedResponses> {
         let count = paths.draw_indices.len();
-        let states: Vec<Vec<f64>> = (0..count)
+        let blocks: Vec<ResponseBlock> = (0..count)
             .into_par_iter()
-            .map(|path| paths.states_at(path, period))
+            .step_by(DRAWS_PER_BLOCK)
+            .map(|first_path| self.compute_block(period, fit.plan.seed, paths, first_path))
             .collect::<Result<_>>()?;
-        let explosive_count = states
-            .par_iter()
-            .filter(|states| self.layout.spectral_radius_exceeds(states, 1.0))
-            .count();
-        let identify = |(path, states): (usize, &Vec<f64>)| {
-            self.identify(
-                states,
-                &mut random::stream(fit.plan.seed, StreamPurpose::Rotation, &[period, path]),
-            )
-        };
-        let mut draws = Vec::new();
-        let mut unmet_shocks = Vec::new();
-        for identification in states
-            .par_iter()
-            .enumerate()
-            .map(identify)
-            .collect::<Vec<_>>()
-        {
-            match identification {
-                ShockIdentification::Identified(responses) => draws.push(responses),
-                ShockIdentification::SignsUnmet(shock) => unmet_shocks.push(shock),
-                ShockIdentification::SingularCovariance => {}
-            }
-        }
-        if let (true, Some(&furthest_shock)) = (draws.is_empty(), unmet_shocks.iter().max()) {
+        let identified_count: usize = blocks.iter().map(|block| block.identified_count).sum();
+        let explosive_count: usize = blocks.iter().map(|block| block.explosive_count).sum();
+        let unmet_shocks: Vec<&usize> = blocks
+            .iter()
+            .flat_map(|block| &block.unmet_shocks)
+            .collect();
+        if let (0, Some(&&furthest_shock)) = (identified_count, unmet_shocks.iter().max()) {
             return self.unmet_signs_error(furthest_shock, &fit.problem.period_label(period));
         }
+        let band = |row: usize, values_of: fn(&ResponseBlock) -> &[f64]| {
+            let mut draws = Vec::with_capacity(identified_count);
+            for block in &blocks {
+                draws.extend(&values_of(block)[row * DRAWS_PER_BLOCK..][..block.identified_count]);
+            }
+            Band::from_draws(&mut draws, level)
+        };
         let series_count = self.layout.series_count;
         let horizon_count = self.horizon + 1;
-        let response = |row: usize| {
-            let shock = row / horizon_count / series_count;
-            // The responses to rotated shocks are in the order of the shocks. Under Cholesky
-            // identification, column j is the shock to series j, whatever the ordering.
-            let column = if self.sign_restrictions.is_some() {
-                shock
-            } else {
-                self.cholesky_order[shock]
-            };
-            let series = row / horizon_count % series_count;
-            let horizon = row % horizon_count;
-            let mut impulses: Vec<f64> = draws
-                .iter()
-                .map(|draw| draw.impulse_responses[horizon][(series, column)])
-                .collect();
-            let mut variance_shares: Vec<f64> = draws
-                .iter()
-                .map(|draw| draw.variance_shares[horizon][(series, column)])
-                .collect();
-            ImpulseResponse {
-                shock,
-                series,
-                horizon,
-                impulse: Band::from_draws(&mut impulses, level),
-                variance_share: Band::from_draws(&mut variance_shares, level),
-            }
+        let response = |row: usize| ImpulseResponse {
+            shock: row / horizon_count / series_count,
+            series: row / horizon_count % series_count,
+            horizon: row % horizon_count,
+            impulse: band(row, |block| &block.impulses),
+            variance_share: band(row, |block| &block.variance_shares),
         };
         Ok(DatedResponses {
             period,
-            responses: (0..self.shock_names().len() * series_count * horizon_count)
+            responses: (0..self.row_count())
                 .into_par_iter()
                 .map(response)
                 .collect(),
             explosive_fraction: explosive_count as f64 / count as f64,
-            singular_draws: count - draws.len() - unmet_shocks.len(),
+            singular_draws: count - identified_count - unmet_shocks.len(),
             unmet_fraction: unmet_shocks.len() as f64 / count as f64,
         })
     }

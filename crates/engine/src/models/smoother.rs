@@ -28,6 +28,12 @@ pub trait Smoother: Sync {
         draws: &mut [f64],
     ) -> Evaluated<()>;
 
+    /// Returns a sampler that makes the draws of `draw_filtered` one reported period at a time, if
+    /// the model has one. The bands can then be computed without storing every period's draws.
+    fn filtered_sampler(&self, _theta: &[f64], _uniforms: &[f64]) -> Option<FilteredSampler<'_>> {
+        None
+    }
+
     /// Returns a factory of samplers that are as accurate as `path_sampler` and faster, because
     /// their truncation is fixed in advance from the pilot draws. Returns `None` if the model has
     /// no such samplers.
@@ -41,6 +47,10 @@ pub trait Smoother: Sync {
 
 /// A function that writes one random state path into the slice that it is given.
 pub type PathSampler<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
+
+/// A function that filters up to the next reported period each time it is called, and writes that
+/// period's draws: all those of the first state, then all those of the second, and so on.
+pub type FilteredSampler<'a> = Box<dyn FnMut(&mut Rng, &mut [f64]) + Send + 'a>;
 
 /// A small subset of the posterior draws at which state paths are about to be sampled.
 ///

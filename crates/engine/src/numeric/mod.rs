@@ -5,6 +5,7 @@ pub mod banded_chain;
 pub mod batch_value;
 pub mod distribution;
 pub mod least_squares;
+pub mod matrix_product;
 pub mod optimize;
 pub mod precision;
 pub mod quadrature;

@@ -8,6 +8,8 @@
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats::{add_scaled, dot};
 
+use super::matrix_product;
+
 /// The number of doubles in the widest SIMD vector.
 const VECTOR_WIDTH: usize = 8;
 /// The fraction of its diagonal entry by which a pivot may be negative and still be put down to
@@ -208,34 +210,47 @@ pub fn upper_factor(rows: &[f64], size: usize) -> Vec<f64> {
 
 /// Returns the transpose of a square matrix.
 pub fn transposed(matrix: &[f64], size: usize) -> Vec<f64> {
-    (0..size * size)
-        .map(|index| matrix[index % size * size + index / size])
-        .collect()
-}
-
-/// Returns the Gram matrix U'U.
-pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
-    let mut product = vec![0.0; size * size];
-    for row in upper.chunks(size) {
-        for (product_row, &factor) in product.chunks_mut(size).zip(row) {
-            add_scaled(product_row, factor, row);
+    let mut transpose = vec![0.0; size * size];
+    for i in 0..size {
+        for j in 0..size {
+            transpose[i * size + j] = matrix[j * size + i];
         }
     }
+    transpose
+}
+
+/// Writes the Gram matrix A'A of a square matrix A into `out`. The result is exactly symmetric.
+pub fn write_gram(matrix: &[f64], size: usize, out: &mut [f64]) {
+    if size >= VECTOR_WIDTH {
+        return matrix_product::multiply(&transposed(matrix, size), matrix, size, out);
+    }
+    for i in 0..size {
+        for j in 0..=i {
+            let mut sum = 0.0;
+            for m in 0..size {
+                sum += matrix[m * size + i] * matrix[m * size + j];
+            }
+            out[i * size + j] = sum;
+            out[j * size + i] = sum;
+        }
+    }
+}
+
+/// Returns the Gram matrix A'A of a square matrix A.
+pub fn gram(matrix: &[f64], size: usize) -> Vec<f64> {
+    let mut product = vec![0.0; size * size];
+    write_gram(matrix, size, &mut product);
     product
 }
 
 /// Returns the diagonal matrix with these `entries`.
 pub fn diagonal(entries: &[f64]) -> Vec<f64> {
     let size = entries.len();
-    (0..size * size)
-        .map(|index| {
-            if index % (size + 1) == 0 {
-                entries[index / size]
-            } else {
-                0.0
-            }
-        })
-        .collect()
+    let mut matrix = vec![0.0; size * size];
+    for (i, &entry) in entries.iter().enumerate() {
+        matrix[i * (size + 1)] = entry;
+    }
+    matrix
 }
 
 /// Returns the identity matrix.

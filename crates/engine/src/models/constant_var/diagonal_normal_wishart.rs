@@ -42,6 +42,7 @@ pub struct DiagonalNormalWishart {
 }
 
 /// The terms of the matrix t density that depend on the rows.
+#[derive(Default)]
 pub struct MatrixTTerms {
     /// The number of rows, n.
     pub row_count: usize,
@@ -108,6 +109,10 @@ impl DiagonalNormalWishart {
                 k,
             ),
         };
+        if rows.is_empty() {
+            // No rows have the density one, whatever the determinant of the scatter matrix is.
+            return Ok((posterior, MatrixTTerms::default()));
+        }
         let prior_log_det_scatter = posterior.log_scatter_determinant();
         let mut workspace = posterior.workspace();
         // |F| is the product of the rows' variance inflations 1 + x'P x, each at the P that the

@@ -19,10 +19,13 @@
 //! B and Σ are the states, and integrate out in closed form. The sampler moves only the tightness,
 //! the scales of the dummy observations and of the outliers, and any missing values.
 
+mod backtest;
+mod covariance_filter;
 mod diagonal_normal_wishart;
 #[cfg(test)]
 mod dummy_observation_tests;
 mod filter;
+mod filtered_states;
 mod forecast;
 mod setup;
 mod state_draw;
@@ -30,12 +33,15 @@ mod svd_factorisation;
 #[cfg(test)]
 mod tests;
 
-use std::sync::OnceLock;
+use std::ops::Range as Span;
+use std::sync::{Arc, OnceLock};
 
 use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 
+use self::backtest::{OneStepForecasts, SplitSample};
 use self::diagonal_normal_wishart::DiagonalNormalWishart;
+use self::filtered_states::FilteredStateSampler;
 use self::svd_factorisation::{ConstantVarPosterior, SvdFactorisation};
 use super::recommendation::Recommendation;
 use super::var_common::{self, MinnesotaPrior, SampleParameters, VarSample};
@@ -43,9 +49,9 @@ use super::{
     Autoregression, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Kind,
     Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution, SimulatedData, State,
 };
-use crate::models::{Capabilities, Smoother};
+use crate::models::{Capabilities, FilteredSampler, OriginForecasts, Smoother};
 use crate::numeric::random::Rng;
-use crate::numeric::triangular;
+use crate::numeric::{triangular, vector};
 use crate::parameter::{Parameter, Prior, Range};
 
 /// The shape of the paper's gamma prior for the scales of the dummy observations. The prior has a
@@ -86,9 +92,9 @@ struct ConstantVar {
     dummies: Vec<Vec<f64>>,
     /// The factorisation of the data of all periods.
     factorisation: SvdFactorisation,
-    /// The factorisation of the periods before those whose log predictive densities a backtest asks
-    /// for. It is computed at the first such request.
-    prefix_factorisation: OnceLock<Evaluated<SvdFactorisation>>,
+    /// The sample split before the periods that a backtest asks about. It is computed at the first
+    /// such request.
+    first_split: OnceLock<Evaluated<Arc<SplitSample>>>,
 }
 
 /// The parameter vector, unpacked into named parts.
@@ -161,17 +167,15 @@ impl ExactLikelihood for ConstantVar {
     /// plus the log Jacobian of the outlier scales.
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
         let parameters = self.unpack(theta);
-        let prior = self.prior_without_dummies(&parameters, self.prior.mean());
-        let joint_log_density =
+        let mut log_density =
             self.factorisation
                 .log_marginal_density(&self.sample, &self.prior, &parameters)?;
-        let negative_log_jacobian =
-            prior.series_count as f64 * self.sample.sum_log_shock_scales(parameters.sample_params);
-        require_finite(
-            joint_log_density
-                - prior.log_density(&self.scaled_dummies(&parameters))?
-                - negative_log_jacobian,
-        )
+        if !self.dummies.is_empty() {
+            let prior = self.prior_without_dummies(&parameters, self.prior.mean());
+            log_density -= prior.log_density(&self.scaled_dummies(&parameters))?;
+        }
+        let k = self.sample.layout.series_count as f64;
+        require_finite(log_density - k * self.sample.sum_log_shock_scales(parameters.sample_params))
     }
 
     fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
@@ -179,7 +183,34 @@ impl ExactLikelihood for ConstantVar {
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
-        self.last_log_predictive_terms(&self.unpack(theta), count)
+        self.last_conditional_terms(&self.unpack(theta), count)
+    }
+
+    fn last_log_likelihood_terms(
+        &self,
+        theta: &[f64],
+        periods: usize,
+        series_count: usize,
+    ) -> Evaluated<Vec<f64>> {
+        if let Some(terms) = self.last_joint_terms(&self.unpack(theta), periods) {
+            return Ok(terms);
+        }
+        let terms = self.last_log_predictives(theta, periods * series_count)?;
+        Ok(terms.chunks(series_count).map(vector::sum).collect())
+    }
+
+    /// Later horizons need paths, and those are drawn from the factorisation of the data up to each
+    /// origin. It costs less than the paths do.
+    fn origin_forecasts(
+        &self,
+        theta: &[f64],
+        origins: Span<usize>,
+        horizons: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
+        if horizons != [1] || self.sample.has_missing_from(origins.start) {
+            return None;
+        }
+        Some(Box::new(OneStepForecasts::new(self, theta, origins)?))
     }
 
     fn smoother(&self) -> Option<&dyn Smoother> {
@@ -202,7 +233,26 @@ impl Smoother for ConstantVar {
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        self.draw_filtered_states(&self.unpack(theta), uniforms, rng, draws)
+        let mut sampler = FilteredStateSampler::new(self, theta, uniforms)?;
+        let state_count = self.sample.layout.state_count();
+        let period_count = draws.len() / (state_count * uniforms.len());
+        let mut by_state = vec![0.0; state_count * uniforms.len()];
+        for period in 0..period_count {
+            sampler.draw_next_period(rng, &mut by_state);
+            for (state, values) in by_state.chunks(uniforms.len()).enumerate() {
+                for (path, &value) in values.iter().enumerate() {
+                    draws[(path * state_count + state) * period_count + period] = value;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn filtered_sampler(&self, theta: &[f64], uniforms: &[f64]) -> Option<FilteredSampler<'_>> {
+        let mut sampler = FilteredStateSampler::new(self, theta, uniforms).ok()?;
+        Some(Box::new(move |rng, draws| {
+            sampler.draw_next_period(rng, draws)
+        }))
     }
 }
 

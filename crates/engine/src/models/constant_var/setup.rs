@@ -126,7 +126,7 @@ impl ConstantVarOptions {
         Ok(ConstantVar {
             factorisation: SvdFactorisation::new(&sample, &prior, &dummies, sample.period_count())
                 .map_err(Error::from)?,
-            prefix_factorisation: OnceLock::new(),
+            first_split: OnceLock::new(),
             sample,
             prior,
             dummies,

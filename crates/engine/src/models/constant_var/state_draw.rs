@@ -7,12 +7,13 @@
 //!
 //! There are k series, and X_t has l entries: an intercept, the lags and any exogenous regressors.
 
+use pulp::{Simd, WithSimd};
 use tractable_core::stats::add_scaled;
 
 use crate::models::VarLayout;
 use crate::models::var_common::NormalWishart;
 use crate::numeric::random::{self, Rng};
-use crate::numeric::{triangular, vector};
+use crate::numeric::{matrix_product, triangular, vector};
 
 /// One draw of the coefficients B and the error covariance Σ.
 pub struct ConstantVarDraw {
@@ -28,26 +29,18 @@ impl ConstantVarDraw {
     /// freedom.
     ///
     /// B is its mean plus C'Z U, where Z is a k x l matrix of standard normals, and U'U = P for the
-    /// covariance Σ ⊗ P of B. The loop adds one row of Z at a time.
+    /// covariance Σ ⊗ P of B.
     pub fn new(distribution: &NormalWishart, v: f64, rng: &mut Rng) -> Self {
-        let covariance_root = distribution.draw_covariance_root(v, rng);
-        let mut coefficients = distribution.coefficients.clone();
-        let mut noise = vec![0.0; distribution.column_count];
-        for loadings in covariance_root.chunks_exact(distribution.series_count) {
-            noise.fill_with(|| random::normal(rng));
-            vector::vectorised(
-                #[inline(always)]
-                || {
-                    triangular::upper_transposed_times(&distribution.coefficient_root, &mut noise);
-                    for (equation, &loading) in coefficients
-                        .chunks_exact_mut(distribution.column_count)
-                        .zip(loadings)
-                    {
-                        add_scaled(equation, loading, &noise);
-                    }
-                },
-            );
-        }
+        let k = distribution.series_count;
+        let l = distribution.column_count;
+        let mut covariance_root = vec![0.0; k * k];
+        distribution.draw_covariance_root(v, rng, &mut covariance_root);
+        let mut coefficients = random::normals(rng, k * l);
+        let mut noise = vec![0.0; k * l];
+        matrix_product::multiply(&coefficients, &distribution.coefficient_root, l, &mut noise);
+        let loadings = triangular::transposed(&covariance_root, k);
+        matrix_product::multiply(&loadings, &noise, l, &mut coefficients);
+        add_scaled(&mut coefficients, 1.0, &distribution.coefficients);
         Self {
             coefficients,
             covariance_root,
@@ -77,20 +70,49 @@ impl ConstantVarDraw {
         regressors: &[Vec<f64>],
         shocks: &[f64],
     ) -> Vec<f64> {
+        vector::dispatch(ExtensionTask {
+            draw: self,
+            layout,
+            past,
+            regressors,
+            shocks,
+        })
+    }
+}
+
+/// The arguments of `ConstantVarDraw::extend_observations`, packed for dispatch to the machine's
+/// instruction set.
+struct ExtensionTask<'a> {
+    draw: &'a ConstantVarDraw,
+    layout: &'a VarLayout,
+    past: &'a [f64],
+    regressors: &'a [Vec<f64>],
+    shocks: &'a [f64],
+}
+
+impl WithSimd for ExtensionTask<'_> {
+    type Output = Vec<f64>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
+        let Self {
+            draw,
+            layout,
+            past,
+            regressors,
+            shocks,
+        } = self;
         let k = layout.series_count;
-        let mut rows = Vec::with_capacity(past.len() + shocks.len());
-        rows.extend(past);
+        let mut rows = vec![0.0; past.len() + shocks.len()];
+        rows[..past.len()].copy_from_slice(past);
+        // Each new row starts as its error, to which the loop adds its mean.
+        matrix_product::multiply(shocks, &draw.covariance_root, k, &mut rows[past.len()..]);
         let mut x = vec![0.0; layout.column_count()];
-        for (t, shocks) in shocks.chunks_exact(k).enumerate() {
-            layout.write_design_row(&rows, regressors, t, &mut x);
-            let row_start = rows.len();
-            rows.extend(
-                self.coefficients
-                    .chunks_exact(x.len())
-                    .map(|equation| vector::dot(equation, &x)),
-            );
-            for (&shock, loadings) in shocks.iter().zip(self.covariance_root.chunks_exact(k)) {
-                add_scaled(&mut rows[row_start..], shock, loadings);
+        for t in 0..shocks.len() / k {
+            let (earlier_rows, later_rows) = rows.split_at_mut(past.len() + t * k);
+            layout.write_design_row(earlier_rows, regressors, t, &mut x);
+            for (i, value) in later_rows[..k].iter_mut().enumerate() {
+                *value += vector::dot_simd(simd, &draw.coefficients[i * x.len()..], &x);
             }
         }
         rows

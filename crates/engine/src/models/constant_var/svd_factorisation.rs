@@ -42,7 +42,7 @@ use super::state_draw::ConstantVarDraw;
 use crate::models::var_common::{MinnesotaPrior, NormalWishart, SampleParameters, VarSample};
 use crate::numeric::distribution::Mixture;
 use crate::numeric::random::Rng;
-use crate::numeric::{triangular, vector};
+use crate::numeric::{matrix_product, triangular, vector};
 
 /// The number of iterations for each column after which the singular value decomposition counts as
 /// failed. It normally takes two or three.
@@ -69,6 +69,8 @@ pub struct SvdFactorisation {
     /// The row-major l x l matrix M that defines the transformed coordinates. A vector of
     /// regressors x becomes M'x, and coefficients γ are M γ in the units of the data.
     coordinate_map: Vec<f64>,
+    /// The row-major matrix M'.
+    transposed_map: Vec<f64>,
     /// The singular values s of R_LL.
     singular_values: Vec<f64>,
     /// The projections of y, row-major l x k: the rows of R_Zy, and then those of c.
@@ -76,9 +78,8 @@ pub struct SvdFactorisation {
     /// The part of the scatter matrix that does not depend on the tightness, diag(psi) + R_yy'R_yy.
     /// Only the lower triangle is filled.
     scatter: Vec<f64>,
-    /// The contribution of the diffuse columns to the log determinant of the row covariance, ln
-    /// |F|.
-    diffuse_log_det: f64,
+    /// The part of the log density of the fixed rows that does not depend on the tightness.
+    log_density_constant: f64,
     /// The dummy observations at a scale of one, in the transformed coordinates.
     dummies: Vec<Vec<f64>>,
     /// The rows that depend on the parameters, which the factorisation leaves out.
@@ -200,15 +201,23 @@ impl SvdFactorisation {
         for row in block((l, l), (k, k)).transpose().as_slice().chunks(k) {
             add_outer_product(&mut scatter, 1.0, row);
         }
+        let constant_terms = MatrixTTerms {
+            row_count: (0..period_count)
+                .filter(|&period| sample.is_row_fixed(period))
+                .count(),
+            log_det_row_covariance: (0..diffuse_count).map(|i| 2.0 * r[(i, i)].ln()).sum(),
+            log_det_scatters: [prior.psi.iter().map(|psi| psi.ln()).sum(), 0.0],
+        };
         let mut factorisation = Self {
             period_count,
             series_count: k,
             diffuse_count,
+            transposed_map: triangular::transposed(&coordinate_map, l),
             coordinate_map,
             singular_values,
             projections,
             scatter,
-            diffuse_log_det: (0..diffuse_count).map(|i| 2.0 * r[(i, i)].ln()).sum(),
+            log_density_constant: constant_terms.log_density(k, k as f64 + 2.0),
             dummies: Vec::new(),
             varying_rows: Vec::new(),
         };
@@ -247,38 +256,68 @@ impl SvdFactorisation {
         row
     }
 
-    /// Returns the posterior given the fixed rows alone, in the transformed coordinates, and ln |F|
-    /// for those rows.
-    fn fixed_rows_posterior(&self, tightness: f64) -> (DiagonalNormalWishart, f64) {
+    /// Returns 1 + τ² s_j² for each singular value, at the tightness τ.
+    fn inflations(&self, tightness: f64) -> impl Iterator<Item = f64> {
+        self.singular_values
+            .iter()
+            .map(move |s| 1.0 + (tightness * s).powi(2))
+    }
+
+    /// Returns the Wishart degrees of freedom after the fixed rows.
+    fn fixed_rows_df(&self) -> f64 {
+        (self.series_count + 2 + self.period_count - self.varying_rows.len()) as f64
+    }
+
+    /// Returns the scatter matrix W after the fixed rows. Only its lower triangle is valid.
+    fn fixed_rows_scatter(&self, tightness: f64) -> Vec<f64> {
+        let k = self.series_count;
+        let lag_count = self.singular_values.len();
+        let mut scatter = vec![0.0; k * k];
+        if lag_count > 0 {
+            let lag_projections = &self.projections[self.diffuse_count * k..];
+            // Column j of `weighted` is c_j / (1 + τ² s_j²).
+            let mut weighted = vec![0.0; k * lag_count];
+            for (j, inflation) in self.inflations(tightness).enumerate() {
+                let weight = 1.0 / inflation;
+                for series in 0..k {
+                    weighted[series * lag_count + j] = weight * lag_projections[j * k + series];
+                }
+            }
+            matrix_product::multiply(&weighted, lag_projections, k, &mut scatter);
+        }
+        add_scaled(&mut scatter, 1.0, &self.scatter);
+        scatter
+    }
+
+    /// Returns the posterior given the fixed rows alone, in the transformed coordinates.
+    pub fn fixed_rows_posterior(&self, tightness: f64) -> DiagonalNormalWishart {
         let k = self.series_count;
         let l = self.column_count();
-        let mut posterior = DiagonalNormalWishart {
-            series_count: k,
-            coefficients: vec![0.0; k * l],
-            variances: vec![1.0; l],
-            scatter: self.scatter.clone(),
-            wishart_df: (k + 2 + self.period_count - self.varying_rows.len()) as f64,
-        };
-        let mut log_det_row_covariance = self.diffuse_log_det;
-        for (j, projection) in self.projections.chunks_exact(k).enumerate() {
-            let mut mean_factor = 1.0;
-            if let Some(lag_index) = j.checked_sub(self.diffuse_count) {
-                let inflation = 1.0 + (tightness * self.singular_values[lag_index]).powi(2);
-                log_det_row_covariance += inflation.ln();
-                posterior.variances[j] = tightness * tightness / inflation;
-                mean_factor = self.singular_values[lag_index] * posterior.variances[j];
-                add_outer_product(&mut posterior.scatter, 1.0 / inflation, projection);
-            }
-            for (series, value) in projection.iter().enumerate() {
-                posterior.coefficients[series * l + j] = mean_factor * value;
+        let mut variances = vec![1.0; l];
+        let mut mean_factors = vec![1.0; l];
+        for (lag_index, inflation) in self.inflations(tightness).enumerate() {
+            let j = self.diffuse_count + lag_index;
+            variances[j] = tightness * tightness / inflation;
+            mean_factors[j] = self.singular_values[lag_index] * variances[j];
+        }
+        let mut coefficients = vec![0.0; k * l];
+        for series in 0..k {
+            for (j, factor) in mean_factors.iter().enumerate() {
+                coefficients[series * l + j] = factor * self.projections[j * k + series];
             }
         }
-        (posterior, log_det_row_covariance)
+        DiagonalNormalWishart {
+            series_count: k,
+            coefficients,
+            variances,
+            scatter: self.fixed_rows_scatter(tightness),
+            wishart_df: self.fixed_rows_df(),
+        }
     }
 
     /// Returns the rows that the factorisation leaves out, which are the dummy observations and the
     /// varying rows. Each is in the transformed coordinates and divided by its scale.
-    fn remaining_rows(
+    pub fn remaining_rows(
         &self,
         sample: &VarSample,
         prior: &MinnesotaPrior,
@@ -318,19 +357,21 @@ impl SvdFactorisation {
         parameters: &ConstantVarParameters,
     ) -> Evaluated<f64> {
         let k = self.series_count;
-        let (partial_posterior, log_det_row_covariance) =
-            self.fixed_rows_posterior(parameters.tightness);
-        let terms = MatrixTTerms {
-            row_count: self.period_count - self.varying_rows.len(),
-            log_det_row_covariance,
-            log_det_scatters: [
-                prior.psi.iter().map(|psi| psi.ln()).sum(),
-                log_determinant(partial_posterior.scatter.clone(), k)?,
-            ],
+        let tightness = parameters.tightness;
+        let mut log_inflations: Vec<f64> = self.inflations(tightness).collect();
+        vector::map_in_place(&mut log_inflations, vector::ln);
+        let log_density = |scatter: Vec<f64>| -> Evaluated<f64> {
+            let scatter_term = self.fixed_rows_df() * log_determinant(scatter, k)?;
+            Ok(self.log_density_constant
+                - (scatter_term + k as f64 * vector::sum(&log_inflations)) / 2.0)
         };
+        let rows = self.remaining_rows(sample, prior, parameters);
+        if rows.is_empty() {
+            return log_density(self.fixed_rows_scatter(tightness));
+        }
         // The joint density is that of the fixed rows times that of the other rows given them.
-        Ok(terms.log_density(k, k as f64 + 2.0)
-            + partial_posterior.log_density(&self.remaining_rows(sample, prior, parameters))?)
+        let partial_posterior = self.fixed_rows_posterior(tightness);
+        Ok(partial_posterior.log_density(&rows)? + log_density(partial_posterior.scatter)?)
     }
 
     /// Returns the posterior of B and Σ given the covered periods and the dummy observations.
@@ -340,7 +381,7 @@ impl SvdFactorisation {
         prior: &'a MinnesotaPrior,
         parameters: &ConstantVarParameters,
     ) -> Evaluated<ConstantVarPosterior<'a>> {
-        let (partial_posterior, _) = self.fixed_rows_posterior(parameters.tightness);
+        let partial_posterior = self.fixed_rows_posterior(parameters.tightness);
         let (distribution, terms) =
             partial_posterior.posterior_after(&self.remaining_rows(sample, prior, parameters))?;
         Ok(ConstantVarPosterior {
@@ -385,16 +426,13 @@ impl ConstantVarPosterior<'_> {
     pub fn draw(&self, rng: &mut Rng) -> ConstantVarDraw {
         let mut draw = ConstantVarDraw::new(&self.distribution, self.wishart_df, rng);
         let l = self.distribution.column_count;
-        let mut transformed = vec![0.0; l];
-        for equation in draw.coefficients.chunks_exact_mut(l) {
-            transformed.copy_from_slice(equation);
-            for (coefficient, column) in equation
-                .iter_mut()
-                .zip(self.factorisation.coordinate_map.chunks_exact(l))
-            {
-                *coefficient = vector::dot(column, &transformed);
-            }
-        }
+        let transformed = draw.coefficients.clone();
+        matrix_product::multiply(
+            &transformed,
+            &self.factorisation.transposed_map,
+            l,
+            &mut draw.coefficients,
+        );
         self.prior.add_mean(&mut draw.coefficients);
         draw
     }

@@ -214,6 +214,11 @@ proptest! {
         for (found, term) in model.last_log_predictives(&theta, 9).unwrap().iter().zip(&terms[terms.len() - 9..]) {
             assert_close(*found, *term, 1e-6, "a last term");
         }
+        let k = PSI.len();
+        let joint_terms = model.last_log_likelihood_terms(&theta, 5, k).unwrap();
+        for (found, period) in joint_terms.iter().zip(terms[terms.len() - 5 * k..].chunks(k)) {
+            assert_close(*found, period.iter().sum(), 1e-6, "a joint term");
+        }
     }
 }
 

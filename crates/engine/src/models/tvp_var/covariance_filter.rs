@@ -26,23 +26,20 @@
 //! many digits, and the caller then uses the square-root form.
 
 use pulp::{Simd, WithSimd};
+use tractable_core::error::Evaluated;
 use tractable_core::stats::add_scaled;
 
 use super::TvpVar;
 use super::square_root_filter::{TvpVarParameters, WhitenedRows};
-use super::strip_matrix::StripMatrix;
-use crate::models::var_common::Innovation;
+use crate::models::var_common::{Innovation, MAX_CANCELLATION, NormalWishart, StripMatrix};
 use crate::numeric::triangular;
 use crate::numeric::vector::dot_simd;
 
-/// The limit on s and on the squared distance e'W⁻¹e / n. The covariance form loses about as many
-/// digits as either of them has before the decimal point.
-const MAX_CANCELLATION: f64 = 1e5;
 /// The fraction of the limit on s below which both n and the squared norm of A must lie for A A' to
 /// be merged into C.
-const MERGE_FRACTION: f64 = 0.01;
+pub const MERGE_FRACTION: f64 = 0.01;
 /// The limit on the variance inflation n. The update of A loses half as many digits as n has.
-const MAX_VARIANCE_INFLATION: f64 = 1e14;
+pub const MAX_VARIANCE_INFLATION: f64 = 1e14;
 
 /// The term A A' of P, which is what remains of the diffuse initial covariance.
 struct DiffusePart<S> {
@@ -159,12 +156,55 @@ fn scale_in_place(values: &mut [f64], factor: f64) {
     }
 }
 
-/// The inputs of one run of the filter. Dispatching it to an instruction set filters all the
-/// periods.
+/// The predicted distribution of one period's states, as the covariance form holds it. All the
+/// matrices are row-major.
+pub struct CovarianceState {
+    series_count: usize,
+    column_count: usize,
+    /// The l x k matrix B'.
+    transposed_coefficients: Vec<f64>,
+    /// The l x l matrix P.
+    covariance: Vec<f64>,
+    /// The k x k matrix W⁻¹.
+    scatter_inverse: Vec<f64>,
+}
+
+impl CovarianceState {
+    /// Returns the same distribution with P and W held as roots. It fails if rounding has left
+    /// either with a negative eigenvalue.
+    pub fn to_square_root_form(&self) -> Evaluated<NormalWishart> {
+        let k = self.series_count;
+        let l = self.column_count;
+        let root = |matrix: Vec<f64>, size: usize| {
+            triangular::cholesky(matrix, size).map(|lower| triangular::transposed(&lower, size))
+        };
+        let scatter = triangular::inverse_gram(&root(self.scatter_inverse.clone(), k)?, k);
+        let coefficient = |index: usize| self.transposed_coefficients[index % l * k + index / l];
+        Ok(NormalWishart {
+            series_count: k,
+            column_count: l,
+            coefficients: (0..k * l).map(coefficient).collect(),
+            coefficient_root: root(self.covariance.clone(), l)?,
+            scatter_root: root(scatter, k)?,
+        })
+    }
+}
+
+/// The result of one run of the filter.
+pub struct CovarianceFilterOutput {
+    /// The innovation of every period that was filtered.
+    pub innovations: Vec<Innovation>,
+    /// The distribution of the states in the next period, or `None` if P is still partly diffuse.
+    pub last_state: Option<CovarianceState>,
+}
+
+/// The inputs of one run of the filter. Dispatching it to an instruction set runs the filter.
 pub struct CovarianceFilter<'a> {
     pub model: &'a TvpVar,
     pub parameters: TvpVarParameters<'a>,
     pub rows: &'a WhitenedRows,
+    /// The number of periods to filter, from the first.
+    pub period_count: usize,
     /// The initial A', row-major l x l, in whitened coordinates.
     pub initial_root: &'a [f64],
     /// The drift covariance Q⁻¹, row-major l x l, in whitened coordinates. Only its lower triangle
@@ -200,15 +240,14 @@ impl CovarianceFilter<'_> {
 }
 
 impl WithSimd for CovarianceFilter<'_> {
-    /// The innovation of every period, or `None` if the filter lost too many digits and the
-    /// square-root form is needed.
-    type Output = Option<Vec<Innovation>>;
+    /// The result is `None` if the filter lost too many digits, and the square-root form is needed.
+    type Output = Option<CovarianceFilterOutput>;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let model = self.model;
         let rows = self.rows;
-        let period_count = model.sample.period_count();
+        let period_count = self.period_count;
         let inverse_lambda = 1.0 / self.parameters.lambda;
         let k = model.initial.series_count;
         let l = model.initial.column_count;
@@ -249,6 +288,19 @@ impl WithSimd for CovarianceFilter<'_> {
                 squared_distance,
             });
         }
-        Some(innovations)
+        let mut last_state = None;
+        if coefficient_covariance.diffuse.is_none() {
+            last_state = Some(CovarianceState {
+                series_count: k,
+                column_count: l,
+                transposed_coefficients: coefficients.row_major(k),
+                covariance: coefficient_covariance.covariance.row_major(l),
+                scatter_inverse: scatter_inverse.row_major(k),
+            });
+        }
+        Some(CovarianceFilterOutput {
+            innovations,
+            last_state,
+        })
     }
 }

@@ -10,12 +10,14 @@
 //! A *condition* fixes one future value of one series, and a *target* is a future period with an
 //! outcome whose density is wanted. Both lists are sorted by period.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 
 use nalgebra::DMatrix;
 use tractable_core::error::Evaluated;
 
 use super::TvpVar;
+use super::importance_sampling::importance_sampler;
 use super::smoother::TvpVarDraw;
 use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
 use crate::models::var_common::{self, NormalWishart, NormalWishartWorkspace, VarSample};
@@ -30,12 +32,14 @@ use crate::numeric::{triangular, vector};
 pub struct TvpVarForecaster<'a> {
     model: &'a TvpVar,
     future: &'a ForecastPeriods,
-    pub dynamics: TvpVarDynamics,
+    pub dynamics: Cow<'a, TvpVarDynamics>,
     /// The Normal-Wishart distribution of the states in the first period after the data, in
     /// whitened coordinates.
-    pub origin_distribution: NormalWishart,
+    pub origin_distribution: Cow<'a, NormalWishart>,
     /// The last `lags` observations, row-major and oldest first.
     last_observations: Vec<f64>,
+    /// The whitened X of the first period after the data.
+    first_x: Vec<f64>,
 }
 
 /// The state of the filter part of the way along one forecast path.
@@ -61,8 +65,13 @@ impl ForecastPathFilter<'_> {
             dynamics,
             ..
         } = self.forecaster;
-        self.distribution.update(&self.x, y, &mut self.workspace);
-        dynamics.predict(&mut self.distribution, &mut self.workspace);
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                self.distribution.update(&self.x, y, &mut self.workspace);
+                dynamics.predict(&mut self.distribution, &mut self.workspace);
+            },
+        );
         self.past.extend_from_slice(y);
         self.step += 1;
         model.write_whitened_design_row(&self.past, &future.x, self.step, &mut self.x);
@@ -72,13 +81,10 @@ impl ForecastPathFilter<'_> {
 impl<'a> TvpVarForecaster<'a> {
     /// Returns the filter at the first period after the data.
     pub fn start_path(&self) -> ForecastPathFilter<'_> {
-        let mut x = vec![0.0; self.origin_distribution.column_count];
-        self.model
-            .write_whitened_design_row(&self.last_observations, &self.future.x, 0, &mut x);
         ForecastPathFilter {
             forecaster: self,
-            distribution: self.origin_distribution.clone(),
-            x,
+            distribution: NormalWishart::clone(&self.origin_distribution),
+            x: self.first_x.clone(),
             step: 0,
             past: self.last_observations.clone(),
             workspace: self.origin_distribution.workspace(),
@@ -156,39 +162,45 @@ impl<'a> TvpVarForecaster<'a> {
         Box::new(move |rng, path, targets| self.draw_path(rng, path, targets))
     }
 
-    /// Returns the predictive distribution at every horizon, without an importance sampler.
-    pub fn predictive_distribution(self: Rc<Self>) -> PredictiveDistribution<'a> {
+    /// Returns the predictive distribution at every horizon.
+    pub fn predictive_distribution(self) -> PredictiveDistribution<'a> {
         let v = self.dynamics.v;
-        let one_step_marginals = self.origin_distribution.marginals(v, &self.start_path().x);
+        let one_step_marginals = self.origin_distribution.marginals(v, &self.first_x);
         let df = self.origin_distribution.student_df(v);
         let layout = &self.model.sample.layout;
         let future = self.future;
-        var_common::predictive_distribution(
-            layout,
-            future,
-            self.path_sampler(),
-            one_step_marginals,
-            df,
-        )
+        let forecaster = Rc::new(self);
+        PredictiveDistribution {
+            importance_sampler: Some(importance_sampler(forecaster.clone())),
+            ..var_common::predictive_distribution(
+                layout,
+                future,
+                forecaster.path_sampler(),
+                one_step_marginals,
+                df,
+            )
+        }
     }
 }
 
 impl TvpVar {
-    /// Filters all the data, and returns the predicted distribution of the states in the first
-    /// period after them.
-    pub(super) fn filter_to_origin(&self, inputs: &TvpFilterInputs) -> NormalWishart {
+    /// Returns the predicted distribution of the states in `period`, given all the earlier ones. It
+    /// comes from the fast covariance form of the filter where that is accurate.
+    pub(super) fn predicted_distribution(
+        &self,
+        theta: &[f64],
+        inputs: &TvpFilterInputs,
+        period: usize,
+    ) -> Evaluated<NormalWishart> {
+        if let Some(output) = self.run_covariance_form(theta, period)?
+            && let Some(state) = output.last_state
+            && let Ok(distribution) = state.to_square_root_form()
+        {
+            return Ok(distribution);
+        }
         let mut distribution = inputs.initial.clone();
-        let mut workspace = distribution.workspace();
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                for t in 0..self.sample.period_count() {
-                    distribution.update(inputs.rows.x(t), inputs.rows.y(t), &mut workspace);
-                    inputs.dynamics.predict(&mut distribution, &mut workspace);
-                }
-            },
-        );
-        distribution
+        inputs.filter(&mut distribution, 0..period, |_, _| {});
+        Ok(distribution)
     }
 
     /// Writes into `x` the whitened X of the period that follows the observations `past`, using the
@@ -211,16 +223,39 @@ impl TvpVar {
         future: &'a ForecastPeriods,
     ) -> Evaluated<TvpVarForecaster<'a>> {
         let inputs = self.filter_inputs(theta)?;
+        let origin = self.sample.period_count();
+        let distribution = Cow::Owned(self.predicted_distribution(theta, &inputs, origin)?);
+        Ok(self.forecaster_at(
+            theta,
+            origin,
+            Cow::Owned(inputs.dynamics),
+            distribution,
+            future,
+        ))
+    }
+
+    /// Returns the forecaster that knows the first `origin` periods, given the predicted
+    /// distribution of the states after them.
+    pub(super) fn forecaster_at<'a>(
+        &'a self,
+        theta: &[f64],
+        origin: usize,
+        dynamics: Cow<'a, TvpVarDynamics>,
+        origin_distribution: Cow<'a, NormalWishart>,
+        future: &'a ForecastPeriods,
+    ) -> TvpVarForecaster<'a> {
         let sample_params = self.sample.unpack_parameters(theta);
-        Ok(TvpVarForecaster {
+        let last_observations = self.sample.lagged_observations(origin, sample_params);
+        let mut first_x = vec![0.0; origin_distribution.column_count];
+        self.write_whitened_design_row(&last_observations, &future.x, 0, &mut first_x);
+        TvpVarForecaster {
             model: self,
             future,
-            origin_distribution: self.filter_to_origin(&inputs),
-            dynamics: inputs.dynamics,
-            last_observations: self
-                .sample
-                .lagged_observations(self.sample.period_count(), sample_params),
-        })
+            dynamics,
+            origin_distribution,
+            last_observations,
+            first_x,
+        }
     }
 }
 
@@ -256,7 +291,8 @@ impl Autoregression for TvpVar {
         rng: &mut Rng,
     ) -> Evaluated<Vec<Vec<f64>>> {
         let inputs = self.filter_inputs(theta)?;
-        let distribution = self.filter_to_origin(&inputs);
+        let distribution =
+            self.predicted_distribution(theta, &inputs, self.sample.period_count())?;
         let mut draws = Vec::new();
         for _ in 0..count {
             let mut coefficients =

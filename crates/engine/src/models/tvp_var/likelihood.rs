@@ -16,23 +16,20 @@
 //! The innovations come from the fast covariance form of the filter, or from the square-root form
 //! wherever the covariance form would lose too many digits.
 
-use std::f64::consts::PI;
-
 use tractable_core::error::Evaluated;
 use tractable_core::stats::add_scaled;
 
-use super::covariance_filter::CovarianceFilter;
-use super::square_root_filter::{TvpFilterInputs, TvpVarParameters};
+use super::covariance_filter::{CovarianceFilter, CovarianceFilterOutput};
+use super::square_root_filter::TvpVarParameters;
 use super::{DriftForm, TvpVar};
-use crate::models::var_common::Innovation;
-use crate::numeric::special::ln_gamma_ratio;
+use crate::models::var_common::{Innovation, joint_log_density_constant};
 use crate::numeric::{triangular, vector};
 
 impl TvpVar {
     /// Returns the covariance Q⁻¹ of the coefficients' drift in the filter's whitened coordinates,
     /// which is R Q⁻¹ R' for the upper-triangular matrix R that whitens the regressors. It is
     /// row-major, and only its lower triangle is sure to be filled.
-    fn whitened_drift(&self, parameters: &TvpVarParameters) -> Evaluated<Vec<f64>> {
+    pub(super) fn whitened_drift(&self, parameters: &TvpVarParameters) -> Evaluated<Vec<f64>> {
         let l = self.sample.layout.column_count();
         if self.drift == DriftForm::Full {
             return Ok(triangular::gram(&self.dynamics(parameters)?.drift_root, l));
@@ -52,20 +49,32 @@ impl TvpVar {
         Ok(drift)
     }
 
+    /// Runs the covariance form of the filter over the first `period_count` periods. Returns `None`
+    /// if that form loses too many digits.
+    pub(super) fn run_covariance_form(
+        &self,
+        theta: &[f64],
+        period_count: usize,
+    ) -> Evaluated<Option<CovarianceFilterOutput>> {
+        let parameters = self.unpack(theta);
+        Ok(vector::dispatch(CovarianceFilter {
+            model: self,
+            parameters,
+            rows: &self.whitened_rows(parameters.sample_params),
+            period_count,
+            initial_root: &self.initial_coefficient_root(&parameters),
+            drift: &self.whitened_drift(&parameters)?,
+        }))
+    }
+
     /// Returns the innovation of every period from the covariance form of the filter, or `None` if
     /// that form loses too many digits.
     pub(super) fn innovations_in_covariance_form(
         &self,
         theta: &[f64],
     ) -> Evaluated<Option<Vec<Innovation>>> {
-        let parameters = self.unpack(theta);
-        Ok(vector::dispatch(CovarianceFilter {
-            model: self,
-            parameters,
-            rows: &self.whitened_rows(parameters.sample_params),
-            initial_root: &self.initial_coefficient_root(&parameters),
-            drift: &self.whitened_drift(&parameters)?,
-        }))
+        let output = self.run_covariance_form(theta, self.sample.period_count())?;
+        Ok(output.map(|output| output.innovations))
     }
 
     /// Returns the innovation of every period from the square-root form of the filter, which is
@@ -74,23 +83,60 @@ impl TvpVar {
         &self,
         theta: &[f64],
     ) -> Evaluated<Vec<Innovation>> {
-        let TvpFilterInputs {
-            dynamics,
-            initial: mut distribution,
-            rows,
-        } = self.filter_inputs(theta)?;
-        let mut workspace = distribution.workspace();
-        let mut innovations = Vec::with_capacity(self.sample.period_count());
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                for t in 0..self.sample.period_count() {
-                    innovations.push(distribution.update(rows.x(t), rows.y(t), &mut workspace));
-                    dynamics.predict(&mut distribution, &mut workspace);
-                }
-            },
-        );
+        let inputs = self.filter_inputs(theta)?;
+        let periods = 0..self.sample.period_count();
+        let mut innovations = Vec::with_capacity(periods.len());
+        inputs.filter(&mut inputs.initial.clone(), periods, |innovation, _| {
+            innovations.push(innovation);
+        });
         Ok(innovations)
+    }
+
+    /// Returns the innovation of every period, from the faster form of the filter that is accurate.
+    pub(super) fn innovations(&self, theta: &[f64]) -> Evaluated<Vec<Innovation>> {
+        match self.innovations_in_covariance_form(theta)? {
+            Some(innovations) => Ok(innovations),
+            None => self.innovations_in_square_root_form(theta),
+        }
+    }
+
+    /// Returns the term of each period in the log-likelihood at `theta`, given the `innovations` of
+    /// all periods.
+    pub(super) fn log_likelihood_terms(
+        &self,
+        theta: &[f64],
+        innovations: &[Innovation],
+    ) -> Vec<f64> {
+        let TvpVarParameters {
+            v,
+            lambda,
+            sample_params,
+            ..
+        } = self.unpack(theta);
+        let k = self.sample.layout.series_count as f64;
+        // Each entry of `terms` holds ln n_t until the loop below overwrites it.
+        let mut terms: Vec<f64> = innovations
+            .iter()
+            .map(|innovation| innovation.variance_inflation)
+            .collect();
+        let mut log_det_increments: Vec<f64> = innovations
+            .iter()
+            .map(|innovation| innovation.squared_distance)
+            .collect();
+        vector::map_in_place(&mut terms, vector::ln);
+        vector::map_in_place(&mut log_det_increments, vector::ln_1p);
+        let constant = joint_log_density_constant(v, self.sample.layout.series_count);
+        let log_lambda = lambda.ln();
+        // The model stores the first period's scatter matrix divided by v.
+        let mut log_det_scatter = self.initial.log_scatter_determinant() + k * v.ln();
+        for (term, log_det_increment) in terms.iter_mut().zip(log_det_increments) {
+            *term = constant - (k * *term + log_det_scatter + (v + 1.0) * log_det_increment) / 2.0;
+            log_det_scatter += k * log_lambda + log_det_increment;
+        }
+        for &t in &self.varying_periods {
+            terms[t] -= k * self.sample.shock_scale(t, sample_params).ln();
+        }
+        terms
     }
 
     /// Returns the log-likelihood at `theta`, given the `innovations` of all periods.
@@ -99,34 +145,6 @@ impl TvpVar {
         theta: &[f64],
         innovations: &[Innovation],
     ) -> f64 {
-        let TvpVarParameters {
-            v,
-            lambda,
-            sample_params,
-            ..
-        } = self.unpack(theta);
-        let k = self.sample.layout.series_count as f64;
-        let mut log_inflations: Vec<f64> = innovations
-            .iter()
-            .map(|innovation| innovation.variance_inflation)
-            .collect();
-        let mut log_det_increments: Vec<f64> = innovations
-            .iter()
-            .map(|innovation| innovation.squared_distance)
-            .collect();
-        vector::map_in_place(&mut log_inflations, vector::ln);
-        vector::map_in_place(&mut log_det_increments, vector::ln_1p);
-        let log_lambda = lambda.ln();
-        // The model stores the first period's scatter matrix divided by v.
-        let mut log_det_scatter = self.initial.log_scatter_determinant() + k * v.ln();
-        let mut total = 0.0;
-        for log_det_increment in log_det_increments {
-            total += log_det_scatter + (v + 1.0) * log_det_increment;
-            log_det_scatter += k * log_lambda + log_det_increment;
-        }
-        let constant = ln_gamma_ratio((v - k + 1.0) / 2.0, k / 2.0) - k / 2.0 * PI.ln();
-        self.sample.period_count() as f64 * constant
-            - (total + k * vector::sum(&log_inflations)) / 2.0
-            - k * self.sample.sum_log_shock_scales(sample_params)
+        vector::sum(&self.log_likelihood_terms(theta, innovations))
     }
 }

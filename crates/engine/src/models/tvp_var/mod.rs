@@ -25,26 +25,28 @@
 //! The filter works on the whitened regressors R'⁻¹X_t, where R is upper triangular and X'X = T R'R
 //! over the T periods. Series in raw levels are then as well conditioned as any others.
 
+mod batch_filter;
 mod covariance_filter;
 mod forecast;
 mod importance_sampling;
 mod likelihood;
+mod origin_forecasts;
 mod setup;
 mod simd_triangular;
 mod simulate;
 mod smoother;
 mod square_root_filter;
 mod state_writer;
-mod strip_matrix;
 #[cfg(test)]
 mod tests;
 
-use std::rc::Rc;
+use std::ops::Range as Span;
 
 use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::stats;
 
+use self::origin_forecasts::TvpVarOrigins;
 use self::smoother::TvpVarDraw;
 use self::square_root_filter::WhitenedRows;
 use self::state_writer::StateWriter;
@@ -56,7 +58,7 @@ use super::{
     ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
     SimulatedData, State,
 };
-use crate::models::{Capabilities, Smoother};
+use crate::models::{BatchLikelihood, Capabilities, OriginForecasts, Smoother};
 use crate::numeric::random::Rng;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
@@ -181,13 +183,36 @@ impl TvpVar {
 
 impl ExactLikelihood for TvpVar {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        // The covariance form of the filter is faster, and gives `None` if it loses too many
-        // digits.
-        let innovations = match self.innovations_in_covariance_form(theta)? {
-            Some(innovations) => innovations,
-            None => self.innovations_in_square_root_form(theta)?,
-        };
-        require_finite(self.log_likelihood_from_innovations(theta, &innovations))
+        require_finite(self.log_likelihood_from_innovations(theta, &self.innovations(theta)?))
+    }
+
+    fn last_log_likelihood_terms(
+        &self,
+        theta: &[f64],
+        periods: usize,
+        _: usize,
+    ) -> Evaluated<Vec<f64>> {
+        let terms = self.log_likelihood_terms(theta, &self.innovations(theta)?);
+        Ok(terms[terms.len() - periods..].to_vec())
+    }
+
+    fn origin_forecasts(
+        &self,
+        theta: &[f64],
+        origins: Span<usize>,
+        _: &[usize],
+    ) -> Option<Box<dyn OriginForecasts + '_>> {
+        if self.sample.has_missing_from(origins.start) {
+            return None;
+        }
+        Some(Box::new(TvpVarOrigins::new(self, theta, origins).ok()?))
+    }
+
+    fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
+        if self.initial.column_count > batch_filter::MAX_BATCH_COLUMNS {
+            return None;
+        }
+        Some(self)
     }
 
     fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
@@ -341,11 +366,7 @@ impl Model for TvpVar {
         _: &[f64],
         future: &'a ForecastPeriods,
     ) -> Result<PredictiveDistribution<'a>> {
-        let forecaster = Rc::new(self.forecaster(theta, future)?);
-        Ok(PredictiveDistribution {
-            importance_sampler: Some(importance_sampling::importance_sampler(forecaster.clone())),
-            ..forecaster.predictive_distribution()
-        })
+        Ok(self.forecaster(theta, future)?.predictive_distribution())
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {

@@ -20,14 +20,15 @@
 //! R'. A root of a matrix M is a U with U'U = M.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use tractable_core::error::{Evaluated, Unevaluable};
 
 use super::{CoefficientDiscountChoice, DriftForm, TvpVar};
 use crate::models::var_common::{
-    NormalWishart, NormalWishartWorkspace, SampleParameters, VarSample,
+    Innovation, NormalWishart, NormalWishartWorkspace, SampleParameters, VarSample,
 };
-use crate::numeric::triangular;
+use crate::numeric::{triangular, vector};
 use crate::parameter::leading_values;
 
 /// The parameter vector, unpacked into named parts.
@@ -49,6 +50,7 @@ pub struct TvpVarParameters<'a> {
 }
 
 /// The parameters of the state transition, with the drift in whitened coordinates.
+#[derive(Clone)]
 pub struct TvpVarDynamics {
     /// The degrees of freedom of the precision's Wishart distribution before each observation.
     pub v: f64,
@@ -93,6 +95,12 @@ impl WhitenedRows {
         let stored = &mut self.values[t * self.row_length..][..self.row_length];
         stored.copy_from_slice(row);
         triangular::upper_transposed_solve(whitening, &mut stored[..self.column_count]);
+    }
+
+    /// Returns the whole row of period `t`, which is X followed by y.
+    #[inline(always)]
+    pub fn row(&self, t: usize) -> &[f64] {
+        &self.values[t * self.row_length..][..self.row_length]
     }
 
     /// Returns the whitened and scaled X of period `t`.
@@ -140,6 +148,30 @@ pub struct TvpFilterInputs<'a> {
     /// The distribution of the states in the first period, before its observation.
     pub initial: NormalWishart,
     pub rows: Cow<'a, WhitenedRows>,
+}
+
+impl TvpFilterInputs<'_> {
+    /// Carries the predicted `distribution` of the states through the `periods`. After each, it
+    /// calls `visit` with the period's innovation and the distribution for the next period.
+    pub fn filter(
+        &self,
+        distribution: &mut NormalWishart,
+        periods: Range<usize>,
+        mut visit: impl FnMut(Innovation, &NormalWishart),
+    ) {
+        let mut workspace = distribution.workspace();
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for t in periods.clone() {
+                    let innovation =
+                        distribution.update(self.rows.x(t), self.rows.y(t), &mut workspace);
+                    self.dynamics.predict(distribution, &mut workspace);
+                    visit(innovation, distribution);
+                }
+            },
+        );
+    }
 }
 
 impl TvpVar {

@@ -98,6 +98,21 @@ fn assert_likelihood(model: &TvpVar, theta: &[f64], expected: f64) {
         1e-9,
         "log predictives",
     );
+    // The other vectors of the batch have other values of every parameter.
+    let scaled = |factor: f64| -> Vec<f64> { theta.iter().map(|value| factor * value).collect() };
+    let thetas: Vec<Vec<f64>> = (0..11).map(|i| scaled(1.0 - 0.01 * f64::from(i))).collect();
+    let thetas: Vec<&[f64]> = thetas.iter().map(Vec::as_slice).collect();
+    let totals = model.log_likelihoods(&thetas, &Default::default());
+    for (i, terms) in model.batch_log_predictives(&thetas, 70).iter().enumerate() {
+        let output = model.run_filter(thetas[i], &mut random::seeded(0)).unwrap();
+        let by_series: Vec<f64> = output.log_predictives().collect();
+        assert_close(totals[i].unwrap(), by_series.iter().sum(), 1e-8, "batch");
+        let single_terms = model.last_log_likelihood_terms(thetas[i], 70, 3).unwrap();
+        for (t, period) in by_series[by_series.len() - 3 * 70..].chunks(3).enumerate() {
+            assert_close(terms[t], period.iter().sum(), 1e-9, "a term of the batch");
+            assert_close(single_terms[t], period.iter().sum(), 1e-9, "a joint term");
+        }
+    }
 }
 
 /// Computes the log-likelihood by the recursion for B, N and S, with explicit inverses and no
@@ -169,6 +184,9 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
                 1e-6,
                 "square-root form",
             );
+            if let [Some(batch)] = model.log_likelihoods(&[&theta], &Default::default())[..] {
+                assert_close(batch, value, 1e-6, "batch");
+            }
         }
     }
 }

@@ -248,11 +248,20 @@ impl MinnesotaPrior {
         mean
     }
 
+    /// Returns B₀ X, the prediction of each series by the prior mean, at the regressors `x`.
+    pub fn predictions(&self, x: &[f64]) -> impl Iterator<Item = f64> {
+        // Column zero is the intercept, and the first lags of the series follow it.
+        (0..self.psi.len()).map(|series| match self.own_lag.get(series) {
+            Some(own_lag) => own_lag * x[1 + series],
+            None => 0.0,
+        })
+    }
+
     /// Replaces y by y − B₀ X in a `row` that holds X followed by y.
     pub fn subtract_prior_prediction(&self, row: &mut [f64]) {
         let (x, y) = row.split_at_mut(self.unit_tightness_variances.len());
-        for ((y, own_lag), lagged) in y.iter_mut().zip(&self.own_lag).zip(&x[1..]) {
-            *y -= own_lag * lagged;
+        for (y, prediction) in y.iter_mut().zip(self.predictions(x)) {
+            *y -= prediction;
         }
     }
 }

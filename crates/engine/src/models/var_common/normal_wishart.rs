@@ -20,9 +20,13 @@
 
 use tractable_core::stats::{add_scaled, dot};
 
-use crate::numeric::random::Rng;
+use crate::numeric::random::{self, Rng};
 use crate::numeric::triangular::{self, givens_update};
-use crate::parameter::draw_wishart_root;
+
+/// The limit on the variance inflation and on the squared distance of a forecast error in a filter
+/// that updates P and W⁻¹ themselves, instead of their roots. Such a filter loses about as many
+/// digits as either number has before the decimal point.
+pub const MAX_CANCELLATION: f64 = 1e5;
 
 /// The two statistics of the one-step forecast error e = y − B̄ x that the likelihood needs. They
 /// use P and W from before the update.
@@ -178,25 +182,25 @@ impl NormalWishart {
         }
     }
 
-    /// Draws Σ from its inverse Wishart distribution with `v` degrees of freedom, and returns a k x
-    /// k matrix C with C'C = Σ.
+    /// Draws Σ from its inverse Wishart distribution with `v` degrees of freedom, and writes into
+    /// `root` a k x k matrix C with C'C = Σ.
     ///
     /// C is L⁻¹R, where L is a Bartlett factor and R is the root of W, so it is not triangular. The
     /// Bartlett factor is lower triangular, with L L' ~ Wishart(v, I).
-    pub fn draw_covariance_root(&self, v: f64, rng: &mut Rng) -> Vec<f64> {
+    pub fn draw_covariance_root(&self, v: f64, rng: &mut Rng, root: &mut [f64]) {
         let k = self.series_count;
-        let bartlett = draw_wishart_root(rng, v, k);
-        let mut rows = self.scatter_root.clone();
+        root.copy_from_slice(&self.scatter_root);
+        // Each entry of L is drawn where the forward substitution needs it.
         for i in 0..k {
-            let (earlier_rows, row) = rows[..(i + 1) * k].split_at_mut(i * k);
-            for (earlier_row, entry) in earlier_rows.chunks_exact(k).zip(&bartlett[i * k..]) {
-                add_scaled(row, -entry, earlier_row);
+            let (earlier_rows, row) = root[..(i + 1) * k].split_at_mut(i * k);
+            for j in 0..i {
+                add_scaled(row, -random::normal(rng), &earlier_rows[j * k..]);
             }
+            let inverse_pivot = 1.0 / (2.0 * random::gamma(rng, (v - i as f64) / 2.0)).sqrt();
             for value in row {
-                *value /= bartlett[i * (k + 1)];
+                *value *= inverse_pivot;
             }
         }
-        rows
     }
 
     /// Returns the mean of Σ under `v` degrees of freedom, W / (v − k − 1). Every entry is NaN if v

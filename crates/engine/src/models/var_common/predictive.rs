@@ -25,6 +25,13 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::triangular;
 
+/// Returns the part of the joint log predictive density of k series that depends only on the
+/// Wishart degrees of freedom: ln Γ((v + 1) / 2) − ln Γ((v − k + 1) / 2) − (k / 2) ln π.
+pub fn joint_log_density_constant(v: f64, series_count: usize) -> f64 {
+    let k = series_count as f64;
+    ln_gamma_ratio((v - k + 1.0) / 2.0, k / 2.0) - k / 2.0 * PI.ln()
+}
+
 impl NormalWishart {
     /// Returns v − k + 1, the degrees of freedom of the predictive Student t distribution.
     pub fn student_df(&self, v: f64) -> f64 {

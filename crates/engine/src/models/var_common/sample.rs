@@ -341,6 +341,14 @@ impl VarSample {
         !self.is_outlier(period) && !self.missing.iter().any(enters_row)
     }
 
+    /// Returns whether a value is missing in `period` or later. A draw from a fit that ended before
+    /// `period` then lacks some of this sample's parameters.
+    pub(in crate::models) fn has_missing_from(&self, period: usize) -> bool {
+        self.missing
+            .last()
+            .is_some_and(|last| last.period >= period)
+    }
+
     /// Returns s_t, the factor on the standard deviation of the shocks in `period`. It is one
     /// outside the outlier periods.
     pub(in crate::models) fn shock_scale(

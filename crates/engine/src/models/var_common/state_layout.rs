@@ -17,10 +17,11 @@
 use nalgebra::DMatrix;
 use tractable_core::error::{Evaluated, Result, refuse};
 use tractable_core::series::Dataset;
+use tractable_core::stats::add_scaled;
 use tractable_core::{limits, text};
 
 use crate::models::{State, StateRole};
-use crate::numeric::{triangular, vector};
+use crate::numeric::{matrix_product, triangular, vector};
 
 /// The number of times that the stability test squares the companion matrix. The power 2³⁰ reveals
 /// growth of 2e-7 per period.
@@ -28,6 +29,10 @@ const MAX_SQUARINGS: usize = 30;
 /// The log norm of the repeatedly squared companion matrix above which the dynamics count as
 /// explosive. A unit root of any multiplicity that occurs in practice stays below it.
 const EXPLOSIVE_LOG_NORM: f64 = 200.0;
+
+/// The absolute log norm beyond which the squared matrix is rescaled. The next square then cannot
+/// overflow or underflow.
+const MAX_UNSCALED_LOG_NORM: f64 = 100.0;
 
 /// The largest companion matrix, in rows, that the stability test squares. Squaring a larger one
 /// costs too much, so power iteration is used instead.
@@ -207,25 +212,43 @@ impl VarLayout {
         path: &mut [f64],
     ) {
         let period_count = path.len() / self.state_count();
-        let mut index = t;
-        let mut write_next = |value: f64| {
-            path[index] = value;
-            index += period_count;
-        };
-        for &value in coefficients {
-            write_next(value);
+        let (coefficient_path, rest) = path.split_at_mut(coefficients.len() * period_count);
+        for (state, &value) in coefficients.iter().enumerate() {
+            coefficient_path[state * period_count + t] = value;
         }
-        let entry = |i: usize, j: usize| covariance[i * self.series_count + j];
-        for (i, j) in self.upper_triangle_indices(0) {
-            write_next(entry(i, j));
+        self.write_covariance_states(covariance, t, period_count, rest);
+    }
+
+    /// Writes the states that follow from the k x k `covariance`, which come after the
+    /// coefficients. The s-th of them goes to index `s * stride + first` of `values`.
+    pub fn write_covariance_states(
+        &self,
+        covariance: &[f64],
+        first: usize,
+        stride: usize,
+        values: &mut [f64],
+    ) {
+        let k = self.series_count;
+        let mut covariance_index = first;
+        let sd_index = first + k * (k + 1) / 2 * stride;
+        let mut correlation_index = sd_index + k * stride;
+        for i in 0..k {
+            values[sd_index + i * stride] = covariance[i * (k + 1)].sqrt();
         }
-        for i in 0..self.series_count {
-            write_next(entry(i, i).sqrt());
-        }
-        for (i, j) in self.upper_triangle_indices(1) {
-            write_next(entry(i, j) / (entry(i, i) * entry(j, j)).sqrt());
+        for i in 0..k {
+            for j in i..k {
+                let entry = covariance[i * k + j];
+                values[covariance_index] = entry;
+                covariance_index += stride;
+                if j > i {
+                    let sd_product = values[sd_index + i * stride] * values[sd_index + j * stride];
+                    values[correlation_index] = entry / sd_product;
+                    correlation_index += stride;
+                }
+            }
         }
     }
+
     /// Returns the number of columns of X, l.
     pub fn column_count(&self) -> usize {
         self.column_names.len()
@@ -241,19 +264,6 @@ impl VarLayout {
         (0..series_count).flat_map(move |i| (i + offset..series_count).map(move |j| (i, j)))
     }
 
-    /// Extracts the k x k error covariance matrix Σ from one period's `states`.
-    fn covariance(&self, states: &[f64]) -> DMatrix<f64> {
-        let mut matrix = DMatrix::zeros(self.series_count, self.series_count);
-        for ((i, j), &value) in self
-            .upper_triangle_indices(0)
-            .zip(&states[self.series_count * self.column_count()..])
-        {
-            matrix[(i, j)] = value;
-            matrix[(j, i)] = value;
-        }
-        matrix
-    }
-
     /// Extracts from one period's `states` the k x k coefficient matrix of this `lag`, which is
     /// counted from one.
     fn lag_matrix(&self, states: &[f64], lag: usize) -> DMatrix<f64> {
@@ -267,13 +277,22 @@ impl VarLayout {
     /// original order of the series.
     fn cholesky_impact(&self, states: &[f64], order: &[usize]) -> Evaluated<DMatrix<f64>> {
         let k = self.series_count;
-        let covariance = self.covariance(states);
-        let reordered = (0..k * k)
-            .map(|index| covariance[(order[index / k], order[index % k])])
-            .collect();
+        let upper_triangle = &states[k * self.column_count()..];
+        let mut reordered = vec![0.0; k * k];
+        for i in 0..k {
+            for j in 0..=i {
+                let row = order[i].min(order[j]);
+                let column = order[i].max(order[j]);
+                // The rows before `row` leave out 1 + 2 + … + `row` entries of the full matrix.
+                reordered[i * k + j] = upper_triangle[row * k + column - row * (row + 1) / 2];
+            }
+        }
+        let root = triangular::cholesky(reordered, k)?;
         let mut impact = DMatrix::zeros(k, k);
-        for (index, entry) in triangular::cholesky(reordered, k)?.into_iter().enumerate() {
-            impact[(order[index / k], order[index % k])] = entry;
+        for i in 0..k {
+            for j in 0..=i {
+                impact[(order[i], order[j])] = root[i * k + j];
+            }
         }
         Ok(impact)
     }
@@ -361,29 +380,42 @@ impl VarLayout {
     fn spectral_radius_exceeds_by_squaring(&self, states: &[f64], radius: f64) -> bool {
         let k = self.series_count;
         let size = k * self.lags;
-        let companion_entry = |i: usize, j: usize| {
-            if i < k {
-                states[i * self.column_count() + 1 + j]
-            } else {
-                f64::from(i == j + k)
-            }
-        };
-        let mut power = DMatrix::from_fn(size, size, companion_entry) / radius;
-        // `power` is normalised before each squaring so that it cannot overflow, and `log_norm`
-        // accumulates the logarithm of the true norm.
+        if size == 0 {
+            return false;
+        }
+        let mut power = vec![0.0; size * size];
+        for (row, equation) in power
+            .chunks_exact_mut(size)
+            .take(k)
+            .zip(states.chunks(self.column_count()))
+        {
+            add_scaled(row, 1.0 / radius, &equation[1..]);
+        }
+        for i in k..size {
+            power[i * size + i - k] = 1.0 / radius;
+        }
+        let mut square = power.clone();
+        // The true power is `power` times the exponential of `log_scale`.
+        let mut log_scale = 0.0;
         let mut log_norm = 0.0;
         for _ in 0..MAX_SQUARINGS {
-            let norm = power.norm();
-            log_norm += norm.ln();
+            let norm = vector::dot(&power, &power).sqrt();
+            log_norm = log_scale + norm.ln();
             // A norm below one proves that the radius is not exceeded, and a norm far above the
             // threshold is taken to show that it is.
             if !(0.0..50.0 * EXPLOSIVE_LOG_NORM).contains(&log_norm) {
-                break;
+                return log_norm > EXPLOSIVE_LOG_NORM;
             }
-            power /= norm;
-            power = &power * &power;
-            log_norm *= 2.0;
+            if (log_norm - log_scale).abs() > MAX_UNSCALED_LOG_NORM {
+                for entry in &mut power {
+                    *entry /= norm;
+                }
+                log_scale = log_norm;
+            }
+            matrix_product::multiply(&power, &power, size, &mut square);
+            std::mem::swap(&mut power, &mut square);
+            log_scale *= 2.0;
         }
-        log_norm > EXPLOSIVE_LOG_NORM
+        2.0 * log_norm > EXPLOSIVE_LOG_NORM
     }
 }

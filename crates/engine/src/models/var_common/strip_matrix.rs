@@ -1,5 +1,5 @@
-//! A small dense matrix in a SIMD layout, for the two inner loops of the time-varying VAR's
-//! covariance filter: the product M'w and the rank-one update of M.
+//! A small dense matrix in a SIMD layout, for the two inner loops of a VAR's filter in
+//! covariance form: the product M'w and the rank-one update of M.
 //!
 //! A strip is a group of adjacent columns, as many as a SIMD vector has lanes. It is stored
 //! contiguously, as one vector for each row. The last strip is padded with zeros, and so is every
@@ -55,6 +55,61 @@ impl<S: Simd> StripMatrix<S> {
             entries,
             is_reversed: false,
         }
+    }
+
+    /// Builds the square matrix with this `diagonal`, and zeros elsewhere.
+    #[inline(always)]
+    pub fn from_diagonal(simd: S, diagonal: &[f64]) -> Self {
+        let size = diagonal.len();
+        let mut entries = AlignedBuffer::zeros::<S>(size * size.div_ceil(S::F64_LANES));
+        for (i, &value) in diagonal.iter().enumerate() {
+            entries.values()[(i / S::F64_LANES * size + i) * S::F64_LANES + i % S::F64_LANES] =
+                value;
+        }
+        Self {
+            simd,
+            row_count: size,
+            entries,
+            is_reversed: false,
+        }
+    }
+
+    /// Builds (L L')⁻¹ from the row-major `size` x `size` Cholesky factor L, which is `lower`. The
+    /// result is the sum of the outer products of the rows of L⁻¹.
+    #[inline(always)]
+    pub fn from_inverse_cholesky(simd: S, lower: &[f64], size: usize) -> Self {
+        let mut inverse = Self::from_diagonal(simd, &vec![0.0; size]);
+        let mut inverse_factor = Self::from_diagonal(simd, &vec![0.0; size]);
+        let mut row = Self::padded_zeros(size);
+        let mut negated = Self::padded_zeros(size);
+        for (i, lower_row) in lower.chunks_exact(size).enumerate() {
+            // Forward substitution gives row i of L⁻¹ from the earlier rows. The others are zero.
+            inverse_factor.transposed_times(lower_row, &mut negated);
+            negated[i] = -1.0;
+            let inverse_pivot = 1.0 / lower_row[i];
+            for (entry, negated) in row.iter_mut().zip(&mut negated) {
+                *negated *= inverse_pivot;
+                *entry = -*negated;
+            }
+            let strips = inverse_factor.entries.vectors::<S>().chunks_exact_mut(size);
+            for (strip, &vector) in strips.zip(S::as_simd_f64s(&row).0) {
+                strip[i] = vector;
+            }
+            inverse.rank_one_update(1.0, &negated[..=i], &row);
+        }
+        inverse
+    }
+
+    /// Returns the first `column_count` columns as a row-major matrix.
+    #[inline(always)]
+    pub fn row_major(&mut self, column_count: usize) -> Vec<f64> {
+        let mut matrix = Vec::with_capacity(self.row_count * column_count);
+        let mut values = Self::padded_zeros(column_count);
+        for row in 0..self.row_count {
+            self.copy_row(row, &mut values);
+            matrix.extend_from_slice(&values[..column_count]);
+        }
+        matrix
     }
 
     /// Returns the squared Frobenius norm, which is the sum of the squares of all entries.
@@ -126,6 +181,29 @@ impl<S: Simd> StripMatrix<S> {
                 let change = simd.mul_f64s(simd.splat_f64s(column_entry), row);
                 *entry = simd.multiply_add(*entry, factor, change);
             }
+        }
+    }
+
+    /// Sets a symmetric M to M − u u', where u is the padded `vector`. In the same pass, it writes
+    /// the product of the new M and `weights` into the padded `sums`.
+    #[inline(always)]
+    pub fn downdate_and_multiply(&mut self, vector: &[f64], weights: &[f64], sums: &mut [f64]) {
+        let simd = self.simd;
+        let (row, _) = S::as_simd_f64s(vector);
+        let (sums, _) = S::as_mut_simd_f64s(sums);
+        let strips = self.entries.vectors::<S>().chunks_exact_mut(self.row_count);
+        for ((strip, &row), total) in strips.zip(row).zip(sums) {
+            let row = simd.neg_f64s(row);
+            let mut sum = simd.splat_f64s(0.0);
+            let mut other_sum = sum;
+            for ((entry, &column_entry), &weight) in strip.iter_mut().zip(vector).zip(weights) {
+                *entry = simd.multiply_add(simd.splat_f64s(column_entry), row, *entry);
+                (sum, other_sum) = (
+                    other_sum,
+                    simd.multiply_add(simd.splat_f64s(weight), *entry, sum),
+                );
+            }
+            *total = simd.add_f64s(sum, other_sum);
         }
     }
 
