@@ -136,7 +136,7 @@ fn fit_and_write(
     let paths = store::allocate_paths(sink, &job.problem, job.path_count, plan.total_draws())?;
     let warm_start = WarmStart {
         checkpoint: sink.load_checkpoint()?,
-        initial_theta: None,
+        ..WarmStart::default()
     };
     let fit = fit(
         &job.problem,

@@ -149,9 +149,10 @@ pub struct LeverageShiftTables<P> {
 }
 
 /// Returns the natural logarithm of the headroom factor, by which the masses are divided and the
-/// density table is multiplied.
+/// density table is multiplied. The factor is a power of two, since any error in rounding it would
+/// recur in every period.
 fn log_headroom<P: Precision>() -> f64 {
-    HEADROOM_FRACTION * f64::from(P::MAX_EXPONENT) * LN_2
+    (HEADROOM_FRACTION * f64::from(P::MAX_EXPONENT)).round() * LN_2
 }
 
 impl<P: Precision> LeverageShiftTables<P> {
@@ -433,10 +434,12 @@ impl<P: Precision> LeverageShiftTables<P> {
             up_ratios[k] = P::exp2(simd, slope, rounding_constant);
             down_ratios[k] = P::div(simd, P::splat(simd, 1.0), up_ratios[k]);
             let minus_half_offset = P::mul(simd, offsets[k], P::splat(simd, -0.5));
-            let base_factor = P::exp2(
+            // These exponents cluster near zero, so the errors of `exp2` would not average out.
+            let base_factor = P::exp2_with(
                 simd,
                 P::mul(simd, slope, minus_half_offset),
                 rounding_constant,
+                P::ACCURATE_EXP2_COEFFICIENTS,
             );
             for component in &mut upper_terms {
                 component[k] = P::mul(simd, component[k], base_factor);

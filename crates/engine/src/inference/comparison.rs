@@ -202,12 +202,7 @@ impl InformationCriteria {
         if !fit.problem.has_exact_likelihood() {
             return Ok(None);
         }
-        let maximum = MaximumLikelihoodFit::find(
-            &fit.problem,
-            &[fit.max_likelihood_draw()],
-            fit.plan.seed,
-            observer,
-        )?;
+        let maximum = MaximumLikelihoodFit::from_posterior(fit, observer)?;
         if !maximum.is_regular {
             return Ok(None);
         }

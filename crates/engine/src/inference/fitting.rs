@@ -20,8 +20,8 @@ use super::sampler::metropolis::Metropolis;
 use super::sampler::target::{BatchTarget, PosteriorFactors, Target};
 use super::sampler::two_block::TwoBlockSampler;
 use super::sampler::{
-    ChainRecord, ChainState, EvaluationCounts, Kernel, ModeSearchStarts, Sampler, SamplingPlan,
-    StoredPath,
+    ChainRecord, ChainState, EvaluationCounts, InitialDraws, Kernel, ModeSearchStarts, Sampler,
+    SamplingPlan, StoredPath,
 };
 use super::state_paths;
 use crate::models::{BlockGibbs, ExactLikelihood, Likelihood};
@@ -41,11 +41,15 @@ pub struct WarmStart {
     /// A parameter vector near the posterior, such as the mean of a fit to nearly the same data.
     /// The mode search starts there instead of at the model's starting values.
     pub initial_theta: Option<Vec<f64>>,
+    /// Parameter vectors that are roughly draws from this very posterior, such as resampled
+    /// importance draws. Equal vectors must be adjacent. If there are enough, a model with an exact
+    /// likelihood fits its proposal to them, searches for no modes, and has a short warm-up.
+    pub initial_draws: Vec<Vec<f64>>,
 }
 
 /// Samples the posterior of a problem.
 ///
-/// The draws depend only on the problem, the plan and `WarmStart::initial_theta`. They do not
+/// The draws depend only on the problem, the plan and any initial parameter vectors. They do not
 /// depend on the number of threads, or on resuming from a checkpoint.
 pub fn fit(
     problem: &Arc<Problem>,
@@ -56,6 +60,7 @@ pub fn fit(
     let WarmStart {
         checkpoint,
         initial_theta,
+        initial_draws,
     } = warm_start.unwrap_or_default();
     let context = FitContext {
         problem,
@@ -69,7 +74,7 @@ pub fn fit(
             let log_likelihood = exact.log_likelihood(&problem.space.theta_from_free([]))?;
             Ok(Fit::point_mass(problem.clone(), plan, &[], log_likelihood))
         }
-        Likelihood::Exact(exact) => context.run_metropolis(exact, checkpoint),
+        Likelihood::Exact(exact) => context.run_metropolis(exact, &initial_draws, checkpoint),
         Likelihood::BlockGibbs(model) => context.run_block_gibbs(model, checkpoint),
     }
 }
@@ -100,6 +105,7 @@ impl FitContext<'_> {
     fn run_metropolis(
         &self,
         exact: &dyn ExactLikelihood,
+        initial_draws: &[Vec<f64>],
         checkpoint: Option<Vec<u8>>,
     ) -> Result<Fit> {
         let space = &self.problem.space;
@@ -120,6 +126,7 @@ impl FitContext<'_> {
             space,
             model,
             periods: self.problem.periods,
+            surrogate: None,
         });
         let kernel = Metropolis {
             target: Target {
@@ -133,6 +140,7 @@ impl FitContext<'_> {
                 from_model: self.starts.clone(),
                 from_prior: prior_starts,
             },
+            initial_draws: InitialDraws::new(&space.unconstrain_all(initial_draws)),
             step_scales: space.step_scales(),
         };
         let sampler = self.run_chains(&kernel, checkpoint)?;

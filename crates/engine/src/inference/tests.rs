@@ -11,6 +11,7 @@ use tractable_core::stats;
 use tractable_core::testing::assert_close;
 
 use super::diagnostics::FitDiagnostics;
+use super::maximum_likelihood::MaximumLikelihoodFit;
 use super::posterior::convergence::ConvergenceDiagnostics;
 use super::sampler::SamplingPlan;
 use super::state_paths::StatePaths;
@@ -30,13 +31,16 @@ const PLAN: SamplingPlan = SamplingPlan {
 /// Builds the model called `name` on this many `periods` of standard normal data. The seed is
 /// fixed, so a shorter series is the start of a longer one.
 fn white_noise_problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
-    let data = Dataset::from_series(
-        "test",
-        vec![Series::new(
-            "y",
-            random::normals(&mut random::seeded(21), periods),
-        )],
-    );
+    problem_on(
+        name,
+        options,
+        random::normals(&mut random::seeded(21), periods),
+    )
+}
+
+/// Builds the model called `name` on the series `y`.
+fn problem_on(name: &str, options: Value, y: Vec<f64>) -> Arc<Problem> {
+    let data = Dataset::from_series("test", vec![Series::new("y", y)]);
     let kind = models::find_kind(name).unwrap();
     let built = (kind.options.read)(&options)
         .unwrap()
@@ -95,7 +99,7 @@ fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
             PLAN,
             Some(WarmStart {
                 checkpoint,
-                initial_theta: None,
+                ..WarmStart::default()
             }),
             &NullObserver,
         )
@@ -117,7 +121,7 @@ fn a_checkpoint_of_another_release_starts_the_fit_again() {
     // These bytes are valid JSON, but not the state of a sampler.
     let warm = WarmStart {
         checkpoint: Some(br#"{"round": 2}"#.to_vec()),
-        initial_theta: None,
+        ..WarmStart::default()
     };
     let draws = |warm| {
         fit(&problem, PLAN, warm, &NullObserver)
@@ -200,6 +204,7 @@ fn a_warm_start_reaches_the_same_posterior_and_an_invalid_one_is_ignored() {
             Some(WarmStart {
                 checkpoint: None,
                 initial_theta: Some(initial_theta),
+                ..WarmStart::default()
             }),
             &NullObserver,
         )
@@ -217,6 +222,50 @@ fn a_warm_start_reaches_the_same_posterior_and_an_invalid_one_is_ignored() {
         fit_from(vec![f64::NAN; earlier.mean().len()]).draws.columns,
         cold.draws.columns
     );
+}
+
+#[test]
+fn a_surrogate_and_initial_draws_leave_the_posterior_and_its_likelihoods_unchanged() {
+    let mut rng = random::seeded(3);
+    let mut log_sd = 0.0f64;
+    let returns = (0..600).map(|_| {
+        log_sd = 0.9 * log_sd + 0.3 * random::normal(&mut rng);
+        log_sd.exp() * random::normal(&mut rng)
+    });
+    let problem = problem_on(
+        "lognormal-sv",
+        json!({"intercept": false}),
+        returns.collect(),
+    );
+    let cold = fit(&problem, PLAN, None, &NullObserver).unwrap();
+    let warm_start = WarmStart {
+        initial_draws: (0..1_000).map(|draw| cold.theta(draw)).collect(),
+        ..WarmStart::default()
+    };
+    let warm = fit(&problem, PLAN, Some(warm_start), &NullObserver).unwrap();
+    assert_eq!(warm.sampler_statistics.warmup_draws, PLAN.warmup / 5);
+    let exact = problem.require_exact_likelihood("a test").unwrap();
+    for fit in [&cold, &warm] {
+        for draw in (0..PLAN.total_draws()).step_by(10) {
+            let expected = exact.log_likelihood(&fit.theta(draw)).unwrap();
+            assert!((fit.trace.log_likelihoods[draw] - expected).abs() < 2e-3);
+        }
+    }
+    for (warm, cold) in warm.summaries(0.9).iter().zip(cold.summaries(0.9)) {
+        assert!(warm.convergence.is_converged());
+        let error = warm.convergence.mcse_mean.hypot(cold.convergence.mcse_mean);
+        assert_close(warm.band.mean, cold.band.mean, 4.5 * error, &cold.variable);
+    }
+}
+
+#[test]
+fn a_search_from_the_posterior_finds_the_maximum_that_many_starts_find() {
+    let problem = white_noise_problem("homoscedastic", json!({"lags": 1}), 400);
+    let fit = fit(&problem, PLAN, None, &NullObserver).unwrap();
+    let near = MaximumLikelihoodFit::from_posterior(&fit, &NullObserver).unwrap();
+    let multistart = MaximumLikelihoodFit::find(&problem, &[], 1, &NullObserver).unwrap();
+    assert!(near.converged);
+    assert!((near.log_likelihood - multistart.log_likelihood).abs() < 1e-6);
 }
 
 #[test]

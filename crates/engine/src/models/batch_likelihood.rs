@@ -44,6 +44,18 @@ pub trait BatchLikelihood: Sync {
     /// Returns the plan under which the batch likelihood is accurate near `theta`.
     fn truncation_plan(&self, theta: &[f64]) -> TruncationPlan;
 
+    /// Returns a cheap plan that is accurate to about 0.1 at most parameter vectors, if the model
+    /// has one. The search for modes uses it to approach a mode.
+    fn rough_plan(&self) -> Option<TruncationPlan> {
+        None
+    }
+
+    /// Returns whether the sampler may replace the batch likelihood by a polynomial that has been
+    /// fitted to it. That suits a costly likelihood whose batches are approximate anyway.
+    fn allows_surrogate(&self) -> bool {
+        false
+    }
+
     /// Returns `plan` at the next stricter tolerance level, or `None` if it is at the strictest
     /// already.
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan>;

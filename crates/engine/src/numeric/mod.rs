@@ -2,6 +2,7 @@
 //! functions, quadrature, linear algebra, optimisation, random numbers and SIMD arithmetic.
 
 pub mod banded_chain;
+pub mod batch_ascent;
 pub mod batch_value;
 pub mod distribution;
 pub mod least_squares;

@@ -29,7 +29,7 @@ const MAX_AXIS_LENGTH: f64 = 3.0;
 /// away from absurd values, where evaluations are slow.
 const MAX_STEP_LENGTH: f64 = 1.5;
 /// The factor by which the line search shortens a step that raises the objective too little.
-const BACKTRACK_FACTOR: f64 = 0.3;
+pub const BACKTRACK_FACTOR: f64 = 0.3;
 /// The largest number of step lengths that the line search tries.
 const MAX_LINE_SEARCH_TRIALS: usize = 10;
 /// The fraction of the increase predicted by the gradient that a step must achieve (Armijo's
@@ -303,9 +303,14 @@ fn scaled_length<'a>(step: impl Iterator<Item = &'a f64>, step_scales: &[f64]) -
     })
 }
 
+/// Returns the largest multiple of `direction`, up to one, that a step may take.
+pub fn max_step(direction: &DVector<f64>, step_scales: &[f64]) -> f64 {
+    (MAX_STEP_LENGTH / scaled_length(direction.iter(), step_scales)).min(1.0)
+}
+
 /// Returns the BFGS update of `inverse_hessian`, which estimates the inverse of minus the Hessian,
 /// after a `step` over which the gradient fell by `gradient_decrease`.
-fn bfgs_update(
+pub fn bfgs_update(
     inverse_hessian: DMatrix<f64>,
     step: &DVector<f64>,
     gradient_decrease: &DVector<f64>,
@@ -345,9 +350,7 @@ fn run_bfgs(
         if converged {
             break;
         }
-        let max_length = (MAX_STEP_LENGTH
-            / scaled_length((&start.axes * &direction).iter(), step_scales))
-        .min(1.0);
+        let max_length = max_step(&(&start.axes * &direction), step_scales);
         let lengths =
             std::iter::successors(Some(max_length), |length| Some(length * BACKTRACK_FACTOR))
                 .take(MAX_LINE_SEARCH_TRIALS);

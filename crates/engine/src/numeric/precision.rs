@@ -28,6 +28,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     /// The coefficients of a polynomial that approximates 2^x for x from −1/2 to 1/2, highest power
     /// first.
     const EXP2_COEFFICIENTS: &'static [f64];
+    /// The coefficients of such a polynomial whose error is within the rounding of this type.
+    const ACCURATE_EXP2_COEFFICIENTS: &'static [f64];
     /// The number of terms of the series in `log2_1p` that this precision needs.
     const LOG_SERIES_TERMS: i32;
 
@@ -127,6 +129,17 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         x: Self::Vector<S>,
         rounding_constant: Self::Vector<S>,
     ) -> Self::Vector<S> {
+        Self::exp2_with(simd, x, rounding_constant, Self::EXP2_COEFFICIENTS)
+    }
+
+    /// Returns 2^(x + k) as `exp2` does, from the polynomial with these `coefficients`.
+    #[inline(always)]
+    fn exp2_with<S: Simd>(
+        simd: S,
+        x: Self::Vector<S>,
+        rounding_constant: Self::Vector<S>,
+        coefficients: &[f64],
+    ) -> Self::Vector<S> {
         // With n the whole number nearest x, the result is 2^(n + k), which is assembled from its
         // bits, times a polynomial for 2^(x − n).
         let mut power = Self::add(simd, x, rounding_constant);
@@ -134,8 +147,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         for lane in Self::lanes_mut::<S>(&mut power) {
             *lane = lane.low_bits_to_power_of_two();
         }
-        let mut sum = Self::splat(simd, Self::EXP2_COEFFICIENTS[0]);
-        for &coefficient in &Self::EXP2_COEFFICIENTS[1..] {
+        let mut sum = Self::splat(simd, coefficients[0]);
+        for &coefficient in &coefficients[1..] {
             sum = Self::mul_add(simd, sum, fraction, Self::splat(simd, coefficient));
         }
         Self::mul(simd, sum, power)
@@ -248,6 +261,16 @@ impl Precision for f32 {
         0.693128049,
         0.999999464,
     ];
+    #[allow(clippy::approx_constant)]
+    const ACCURATE_EXP2_COEFFICIENTS: &'static [f64] = &[
+        0.000153707049,
+        0.00133998482,
+        0.00961837359,
+        0.0555032901,
+        0.240226477,
+        0.693147182,
+        1.0,
+    ];
     const LOG_SERIES_TERMS: i32 = 4;
 
     #[inline(always)]
@@ -307,6 +330,7 @@ impl Precision for f64 {
     const MAX_EXPONENT: i32 = 1023;
     const FRACTION_BITS: i32 = 52;
     const EXP2_COEFFICIENTS: &'static [f64] = &vector::EXP2_COEFFICIENTS;
+    const ACCURATE_EXP2_COEFFICIENTS: &'static [f64] = &vector::EXP2_COEFFICIENTS;
     const LOG_SERIES_TERMS: i32 = 9;
 
     #[inline(always)]

@@ -44,6 +44,8 @@ pub enum StreamPurpose {
     Filtered = 13,
     /// The random rotations that identify shocks by sign restrictions.
     Rotation = 14,
+    /// The design points of a surrogate for the likelihood.
+    Surrogate = 20,
 }
 
 /// The smallest gamma shape that is treated as positive. Draws with a smaller shape would all

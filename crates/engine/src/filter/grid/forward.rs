@@ -37,6 +37,7 @@ use super::band_matrix::{
     AlignedTile, BandMatrix, MatrixKey, ThresholdLevels, broadcast_block, weighted_row_sum,
 };
 use super::block::{BLOCK_SIZE, Block, BlockMasses, BlockRange, ExcessCurvature, FilterFailure};
+use super::block_storage::StoragePool;
 use super::history::{FilterHistory, HistoryMode};
 use super::threshold_levels::{THRESHOLDS, threshold_for_level};
 use super::traits::{Emission, Grid, Transition};
@@ -210,7 +211,12 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> ForwardF
             emission,
             transition,
             history_mode,
-            history: FilterHistory::new(band, transition.leverage(), stored_periods),
+            history: FilterHistory::new(
+                band,
+                transition.leverage(),
+                stored_periods,
+                &StoragePool::default(),
+            ),
             window: 0..0,
             predicted: vec![BlockMasses::EMPTY; blocks],
             filtered: vec![BlockMasses::EMPTY; blocks],

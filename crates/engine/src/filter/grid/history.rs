@@ -19,6 +19,7 @@ use pulp::Simd;
 
 use super::band_matrix::{BandMatrix, GridBlockSource, MatrixKey};
 use super::block::{BLOCK_SIZE, Block, BlockRange, FilterFailure, MassComponents};
+use super::block_storage::{BlockStorage, StoragePool};
 use super::leverage_transition::{LeverageTransition, TransitionTile};
 use super::threshold_levels::threshold_for_level;
 use super::traits::{Grid, Transition};
@@ -33,6 +34,10 @@ const TYPICAL_WINDOW_BLOCKS: usize = 10;
 
 /// The number of periods that backward sampling loads into the L1 cache at a time.
 const PREFETCH_PERIODS: usize = 16;
+/// The number of segments that backward sampling works on in turn, which keeps the processor busy.
+const MAX_SEGMENTS: usize = 4;
+/// The smallest length of such a segment. Two paths usually meet within a few dozen periods.
+const MIN_SEGMENT_PERIODS: usize = 100;
 
 /// Which distribution of the state, if any, the filter stores for each period.
 #[derive(Clone, Copy, PartialEq)]
@@ -67,7 +72,7 @@ pub struct GridFilterOutput<NodeData> {
 
 /// The location of one period's stored distribution.
 struct StoredPeriod {
-    /// The index in `FilterHistory::blocks` of the first block of the window.
+    /// The index in `FilterHistory::storage` of the first block of the window.
     first_block: usize,
     window: BlockRange,
     /// The transition matrix from this period to the next.
@@ -75,8 +80,8 @@ struct StoredPeriod {
 }
 
 /// A node, identified by its block and its slot within that block.
-#[derive(Clone, Copy)]
-struct NodeAddress {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct NodeAddress {
     block: usize,
     slot: usize,
 }
@@ -88,7 +93,7 @@ pub struct FilterHistory<NodeData> {
     leverage: Option<LeverageTransition>,
     stored_periods: Vec<StoredPeriod>,
     /// The unnormalised masses in the windows of all periods, one period after another.
-    blocks: Vec<Block>,
+    storage: BlockStorage,
 }
 
 impl<NodeData: Copy + Default> FilterHistory<NodeData> {
@@ -97,13 +102,14 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
         band: BandMatrix<NodeData>,
         leverage: Option<&Leverage>,
         periods: usize,
+        pool: &StoragePool,
     ) -> Self {
         Self {
             leverage: leverage
                 .map(|leverage| LeverageTransition::new(leverage, band.node_data.len())),
             band,
             stored_periods: Vec::with_capacity(periods),
-            blocks: Vec::with_capacity(TYPICAL_WINDOW_BLOCKS * periods),
+            storage: pool.take(TYPICAL_WINDOW_BLOCKS * periods),
         }
     }
 
@@ -117,11 +123,11 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
         matrix: MatrixKey,
     ) {
         self.stored_periods.push(StoredPeriod {
-            first_block: self.blocks.len(),
+            first_block: self.storage.blocks.len(),
             window: window.clone(),
             matrix,
         });
-        self.blocks.extend(distribution);
+        self.storage.blocks.extend(distribution);
     }
 
     /// Returns the leverage transition, if it applies to the step out of `period`.
@@ -218,7 +224,7 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
     /// Discards all but the first `periods` periods.
     pub(super) fn truncate(&mut self, periods: usize) {
         if let Some(stored) = self.stored_periods.get(periods) {
-            self.blocks.truncate(stored.first_block);
+            self.storage.blocks.truncate(stored.first_block);
         }
         self.stored_periods.truncate(periods);
     }
@@ -230,7 +236,7 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
         stored
             .window
             .clone()
-            .zip(&self.blocks[stored.first_block..])
+            .zip(&self.storage.blocks[stored.first_block..])
     }
 
     /// Returns the model's data for a node, which must lie in the window of some recorded period.
@@ -289,7 +295,7 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
                         std::array::from_fn(|slot| tile[slot].values[next.slot % BLOCK_SIZE]);
                 }
             }
-            let weights = &self.blocks[stored.first_block + block - stored.window.start];
+            let weights = &self.storage.blocks[stored.first_block + block - stored.window.start];
             for slot in 0..BLOCK_SIZE {
                 sum.values[slot] += weights.values[slot] * probabilities.values[slot];
             }
@@ -305,35 +311,72 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
     fn prefetch_before(&self, end: usize) {
         let first = self.stored_periods[end.saturating_sub(PREFETCH_PERIODS)].first_block;
         let mut checksum = 0;
-        for block in &self.blocks[first..self.stored_periods[end].first_block] {
+        for block in &self.storage.blocks[first..self.stored_periods[end].first_block] {
             checksum |= block.values[0].to_bits();
         }
         std::hint::black_box(checksum);
     }
 
+    /// Returns the node of `period` that the number `uniform` selects, given the node `next` of the
+    /// period after. `sums` is working space.
+    #[inline(always)]
+    fn draw_node(
+        &self,
+        period: usize,
+        next: Option<NodeAddress>,
+        uniform: f64,
+        sums: &mut Vec<Block>,
+    ) -> NodeAddress {
+        let first_block = self.cumulative_weights(period, next, sums);
+        let mut node = select_node(sums, uniform);
+        node.block += first_block;
+        node
+    }
+
+    /// Returns the nodes that backward sampling selects with one of `uniforms` for each period.
+    ///
+    /// Each step has to wait for the one before, so the series is cut into `segment_count` segments
+    /// that take their steps in turn. A segment starts as if its end were that of the series. It is
+    /// then drawn again from its true successor, until it meets its first path. From there on the
+    /// same uniform numbers give the same nodes, so the result is that of a single backward pass.
+    #[inline(always)]
+    pub fn select_path(&self, uniforms: &[f64], segment_count: usize) -> Vec<NodeAddress> {
+        let periods = uniforms.len();
+        let length = periods.div_ceil(segment_count).max(1);
+        let mut path = vec![NodeAddress { block: 0, slot: 0 }; periods];
+        let mut sums = Vec::new();
+        for step in (0..length).rev() {
+            for period in (step..periods).step_by(length) {
+                if step % PREFETCH_PERIODS == 0 {
+                    self.prefetch_before(period);
+                }
+                let next = path.get(period + 1).filter(|_| step + 1 < length).copied();
+                path[period] = self.draw_node(period, next, uniforms[period], &mut sums);
+            }
+        }
+        for end in (length..periods).step_by(length).rev() {
+            for period in (end - length..end).rev() {
+                let node =
+                    self.draw_node(period, Some(path[period + 1]), uniforms[period], &mut sums);
+                if std::mem::replace(&mut path[period], node) == node {
+                    break;
+                }
+            }
+        }
+        path
+    }
+
     /// Draws one path of the state given all the data, by backward sampling, and returns the node
     /// data of each period. The history must hold filtered distributions.
     pub fn draw_path(&self, rng: &mut Rng) -> Vec<&NodeData> {
-        let mut path = Vec::with_capacity(self.stored_periods.len());
-        let mut sums = Vec::new();
-        vector::vectorised(
+        let uniforms: Vec<f64> = (0..self.periods()).map(|_| random::uniform(rng)).collect();
+        let segment_count = (self.periods() / MIN_SEGMENT_PERIODS).clamp(1, MAX_SEGMENTS);
+        let path = vector::vectorised(
             #[inline(always)]
-            || {
-                let mut next_node = None;
-                for period in (0..self.stored_periods.len()).rev() {
-                    if period % PREFETCH_PERIODS == 0 {
-                        self.prefetch_before(period);
-                    }
-                    let first_block = self.cumulative_weights(period, next_node, &mut sums);
-                    let mut node = select_node(&sums, random::uniform(rng));
-                    node.block += first_block;
-                    path.push(&self.band.node_data[node.block][node.slot]);
-                    next_node = Some(node);
-                }
-            },
+            || self.select_path(&uniforms, segment_count),
         );
-        path.reverse();
-        path
+        let node_data = |node: NodeAddress| &self.band.node_data[node.block][node.slot];
+        path.into_iter().map(node_data).collect()
     }
 }
 

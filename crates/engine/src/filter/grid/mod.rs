@@ -60,6 +60,7 @@
 
 mod band_matrix;
 mod block;
+mod block_storage;
 mod error_control;
 mod forward;
 mod history;
@@ -76,6 +77,7 @@ mod transition_step;
 mod truncation_thresholds;
 
 pub use block::{BLOCK_SIZE, FilterFailure, Tile, destination_tile, origin_tile};
+pub use block_storage::StoragePool;
 #[cfg(feature = "bench")]
 pub use forward::exercise_inner_loop;
 pub use history::{FilterHistory, GridFilterOutput, HistoryMode};
@@ -107,7 +109,8 @@ pub fn filter<L: Grid>(
     })
 }
 
-/// Filters at precomputed `thresholds`, and stores the filtered distributions. It is several times
+/// Filters at precomputed `thresholds`, and stores the filtered distributions in memory from `pool`.
+/// It is several times
 /// quicker than `filter`, but estimates neither the truncation error nor the curvature. Returns
 /// `None` if the numbers or the nodes run out of range, in which case `filter` must be used.
 pub fn filter_pretruncated<L: Grid>(
@@ -115,9 +118,10 @@ pub fn filter_pretruncated<L: Grid>(
     emission: &impl Emission<L::NodeData>,
     transition: &impl Transition<L::NodeData>,
     thresholds: &TruncationThresholds,
+    pool: &StoragePool,
 ) -> Option<GridFilterOutput<L::NodeData>> {
     vector::dispatch(PretruncatedFilter::new(
-        grid, emission, transition, thresholds,
+        grid, emission, transition, thresholds, pool,
     )?)
 }
 

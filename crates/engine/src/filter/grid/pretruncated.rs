@@ -27,6 +27,7 @@ use super::band_matrix::{
     BandMatrix, MatrixKey, ThresholdLevels, broadcast_block, weighted_row_sum,
 };
 use super::block::{BLOCK_SIZE, Block, BlockRange};
+use super::block_storage::StoragePool;
 use super::history::{FilterHistory, GridFilterOutput, HistoryMode};
 use super::traits::{Emission, Grid, Transition};
 use super::transition_step::TransitionStep;
@@ -105,6 +106,7 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>>
         emission: &'a E,
         transition: &'a T,
         thresholds: &'a TruncationThresholds,
+        pool: &StoragePool,
     ) -> Option<Self> {
         let levels = 0..=thresholds
             .max_transition_threshold()
@@ -128,7 +130,7 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>>
             emission,
             transition,
             thresholds,
-            history: FilterHistory::new(band, transition.leverage(), emission.periods()),
+            history: FilterHistory::new(band, transition.leverage(), emission.periods(), pool),
             previous: vec![Block::ZERO; blocks],
             distribution: vec![Block::ZERO; blocks],
             leverage_prediction: vec![Block::ZERO; blocks],

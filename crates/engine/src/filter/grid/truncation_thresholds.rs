@@ -51,6 +51,9 @@ const MIN_SMOOTHING_RATIO: f64 = 1e-3;
 const MIN_SMOOTHED_PROBABILITY: f64 = 1e-40;
 /// The total to which the filtered distributions are scaled, which leaves room for their far tails.
 const TOTAL_MASS: f64 = 1e120;
+/// Where one threshold serves all periods, that of the matrix under a leverage scaling is this many
+/// times as high. The band can then grow to three times its width, as a crash requires.
+const UNSCALED_THRESHOLD_RATIO: u16 = 9;
 
 /// The truncation thresholds of a series, with one entry for each period in each list. A threshold
 /// is minus the logarithm of the smallest probability that has to be kept, so a larger one drops
@@ -69,19 +72,20 @@ pub struct TruncationThresholds {
     pub transition: Vec<u16>,
     /// The threshold for the entries of the fixed matrix whose rows and columns the observation
     /// scales, under a `LeverageScaling`, to make the transition into the period. Without such a
-    /// scaling it equals `transition`.
+    /// scaling it is not used.
     #[serde(rename = "untwisted")]
     pub unscaled_transition: Vec<u16>,
 }
 
 impl TruncationThresholds {
-    /// Returns the thresholds that are all equal to `threshold`, for a series of length `periods`.
+    /// Returns the thresholds that keep probabilities down to exp(−`threshold`) in every one of
+    /// the `periods`.
     pub fn constant(periods: usize, threshold: u16) -> Self {
         Self {
             lower_tail: vec![threshold; periods],
             upper_tail: vec![threshold; periods],
             transition: vec![threshold; periods],
-            unscaled_transition: vec![threshold; periods],
+            unscaled_transition: vec![UNSCALED_THRESHOLD_RATIO * threshold; periods],
         }
     }
 
@@ -129,15 +133,6 @@ impl TruncationThresholds {
     /// Returns the largest threshold of the transition probabilities in any period.
     pub fn max_transition_threshold(&self) -> u16 {
         self.transition.iter().copied().max().unwrap_or(0)
-    }
-
-    /// Returns the largest threshold of a matrix entry in any period, either before or after a
-    /// leverage scaling.
-    pub fn max_entry_threshold(&self) -> u16 {
-        self.unscaled_transition
-            .iter()
-            .copied()
-            .fold(self.max_transition_threshold(), u16::max)
     }
 }
 

@@ -11,6 +11,8 @@
 
 use std::f64::consts::LOG2_E;
 
+use tractable_core::stats;
+
 use crate::filter::grid::{BLOCK_SIZE, LogLinearGrid, Tile};
 use crate::numeric::vector;
 
@@ -67,6 +69,9 @@ pub trait BatchGrids {
 
     /// Returns whether the transition after a missing observation differs from the usual one.
     fn missing_has_own_matrix(&self) -> bool;
+
+    /// Returns the largest standard deviation of one transition in any lane, in positions.
+    fn max_transition_sd(&self) -> f64;
 
     /// Returns the probabilities of a block's nodes in the first period.
     fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE];
@@ -161,6 +166,10 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
 
     fn missing_has_own_matrix(&self) -> bool {
         L::MISSING_HAS_OWN_MATRIX
+    }
+
+    fn max_transition_sd(&self) -> f64 {
+        stats::max(self.lanes.iter().map(|lane| lane.grid.transition_sd()))
     }
 
     fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE] {

@@ -23,7 +23,7 @@ pub const GROUP_SIZE: usize = 4;
 pub const GROUPS_PER_BLOCK: usize = BLOCK_SIZE / GROUP_SIZE;
 /// The number of bandwidth levels for each standard deviation of a normal transition. Nodes are
 /// about one standard deviation apart.
-const LEVELS_PER_SD: f64 = 2.0;
+pub const LEVELS_PER_SD: f64 = 2.0;
 
 /// One SIMD vector for each position of a group, aligned to a cache line.
 #[derive(Clone, Copy)]
@@ -108,8 +108,9 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
         Self {
             observed,
             min_entry,
+            // The floor keeps the reciprocals finite.
             min_relative_probabilities: (0..=level_for_threshold(threshold))
-                .map(min_relative_probability)
+                .map(|level| min_relative_probability(level).max(min_entry))
                 .collect(),
             incoming: vec![unbuilt; blocks * GROUPS_PER_BLOCK],
         }

@@ -22,7 +22,7 @@ use std::f64::consts::LN_2;
 use pulp::{Simd, WithSimd};
 
 use super::aligned_grids::BatchGrids;
-use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, level_for_threshold};
+use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, LEVELS_PER_SD, level_for_threshold};
 use super::observations::BatchObservations;
 use super::period::{BatchFilter, BatchPeriod, BatchTransition, mass_exponent};
 use super::running_totals::RunningTotals;
@@ -68,15 +68,23 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
         let is_observed = |t: usize| observed.get(t) == Some(&true);
         let tail_threshold =
             |t: usize| f64::from(thresholds.lower_tail[t].max(thresholds.upper_tail[t]));
+        let entry_threshold = |t: usize| {
+            let unscaled = if observations.has_scaling {
+                thresholds.unscaled_transition[t]
+            } else {
+                0
+            };
+            thresholds.transition[t].max(unscaled)
+        };
+        let max_entry_threshold = (0..periods).map(entry_threshold).max().unwrap_or(0);
         // These two tables are indexed by threshold. They give the fraction of the mass at which a
         // tail is cut off, and the bandwidth level of the transition matrix.
         let cutoffs: Vec<f64> = (0..=thresholds.max_tail_threshold())
             .map(|threshold| (-f64::from(threshold)).exp())
             .collect();
-        let levels: Vec<usize> = (0..=thresholds.max_entry_threshold())
-            .map(level_for_threshold)
-            .collect();
+        let levels: Vec<usize> = (0..=max_entry_threshold).map(level_for_threshold).collect();
         let lane_count = grids.lane_count();
+        let transition_sd = grids.max_transition_sd();
         let blocks = grids.block_count();
         let has_two_matrices = grids.missing_has_own_matrix();
         let mut window =
@@ -91,8 +99,7 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                 blocks * GROUPS_PER_BLOCK,
             )))
         };
-        let mut filter =
-            BatchFilter::<P, S>::new(simd, grids, transition, thresholds.max_entry_threshold());
+        let mut filter = BatchFilter::<P, S>::new(simd, grids, transition, max_entry_threshold);
         if !tail_powers.is_empty() {
             filter.tail_powers =
                 Some(LaneValues::<P>::from_items(&tail_powers, |&power| power).vector::<S>());
@@ -133,14 +140,25 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             let rescale_exponent = P::sub(simd, target_exponent, exponent);
             total_rescale_exponent = P::add(simd, total_rescale_exponent, rescale_exponent);
             let follows_missing = t > 0 && !is_observed(t - 1);
+            let mut band_levels = [levels[usize::from(thresholds.transition[t])]; 2];
+            // A scaling moves mass into a tail of the matrix, so the band is widened on that side.
+            // The highest origins move furthest.
+            if let BatchTransition::Scaled(scaled) = &filter.transition {
+                let shifts = scaled.shifts(simd, window.end - 1, transition_sd);
+                for (level, shift) in band_levels.iter_mut().zip(shifts) {
+                    let widening = (LEVELS_PER_SD * shift).round() as usize;
+                    *level = level
+                        .saturating_add(widening)
+                        .min(levels[usize::from(entry_threshold(t))]);
+                }
+            }
             let period = BatchPeriod {
                 previous,
                 downwards: t % 2 == 1,
                 origins,
                 follows_missing,
                 matrix_index: usize::from(has_two_matrices && follows_missing),
-                level: levels
-                    [usize::from(thresholds.transition[t].max(thresholds.unscaled_transition[t]))],
+                levels: band_levels,
                 observed: is_observed(t),
                 coefficient: coefficients[t % CHUNK_PERIODS],
                 rounding_constant: P::add(

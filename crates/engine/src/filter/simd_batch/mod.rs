@@ -52,11 +52,6 @@ use super::leverage::Leverage;
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 
-/// Where one threshold serves all periods, that of the matrix under a leverage scaling is this many
-/// times as high. The band is then half as wide again, which allows for the shift after a residual
-/// of about four standard deviations.
-const UNSCALED_THRESHOLD_RATIO: f64 = 2.25;
-
 /// A batch of parameter points, each with a grid of type `L` and its observations, to be filtered
 /// together in the precision `P`.
 pub struct SimdBatch<L, P> {
@@ -145,11 +140,7 @@ impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
         if self.lanes.is_empty() {
             return Vec::new();
         }
-        let mut thresholds = TruncationThresholds::constant(observed.len(), threshold);
-        if self.observations.has_scaling {
-            let unscaled = UNSCALED_THRESHOLD_RATIO * f64::from(threshold);
-            thresholds.unscaled_transition.fill(unscaled as u16);
-        }
+        let thresholds = TruncationThresholds::constant(observed.len(), threshold);
         let mut closing = LaneSeries::new(observed.len());
         for (coefficients, lane) in closing_coefficients.iter().zip(&self.lanes) {
             closing.push(

@@ -99,8 +99,9 @@ pub struct BatchPeriod<'a, V> {
     pub follows_missing: bool,
     /// The index in `BatchFilter::matrices` of the transition matrix into this period.
     pub matrix_index: usize,
-    /// The bandwidth level at which that matrix is cut off; see `level_for_threshold`.
-    pub level: usize,
+    /// The bandwidth levels at which that matrix is cut off, for origins below and above the
+    /// destination; see `level_for_threshold`.
+    pub levels: [usize; 2],
     /// Whether this period has an observation.
     pub observed: bool,
     /// The emission coefficient of each lane.
@@ -261,9 +262,11 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
             matrix.build(self.simd, self.grids, group, period.origins.clone());
         }
         let incoming = &matrix.incoming[group];
-        let band_origins = &incoming.origins_by_level[period.level];
-        let low = band_origins.start.max(period.origins.start);
-        let high = band_origins.end.min(period.origins.end);
+        let [below, above] = period.levels;
+        let low = incoming.origins_by_level[below]
+            .start
+            .max(period.origins.start);
+        let high = incoming.origins_by_level[above].end.min(period.origins.end);
         let mut sums = VectorGroup::zero().vectors;
         if low >= high {
             // No origin in the window reaches this group, so its masses stay zero.

@@ -25,6 +25,7 @@
 //! The split is an identity. The only further approximation is that a factor outside the
 //! floating-point range is set to zero or clamped. Each lane of a vector holds one parameter point.
 
+use std::f64::consts::LN_2;
 use std::ops::Range;
 
 use pulp::Simd;
@@ -32,6 +33,10 @@ use pulp::Simd;
 use super::aligned_grids::BatchGrids;
 use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, VectorGroup};
 use crate::numeric::precision::Precision;
+
+/// The factor by which the shift of a transition is raised, because the transition is not quite
+/// normal and the sensitivities are not quite linear in the position.
+const SHIFT_MARGIN: f64 = 1.15;
 
 /// The quantities from which the leverage scaling of one group is computed.
 #[derive(Clone, Copy)]
@@ -97,6 +102,24 @@ impl<P: Precision, S: Simd> BatchScaledTransition<P, S> {
     #[inline(always)]
     pub fn deviations(&self, group: usize) -> &VectorGroup<P::Vector<S>> {
         &self.groups[group].deviations
+    }
+
+    /// Returns about how far the scaling of the current period moves a transition out of `group`,
+    /// upwards and downwards, in any lane. The distances are in standard deviations of the
+    /// transition, which is `sd` positions.
+    ///
+    /// Multiplying a normal density by exp(slope × position) moves it by slope × `sd` standard
+    /// deviations.
+    #[inline(always)]
+    pub fn shifts(&self, simd: S, group: usize, sd: f64) -> [f64; 2] {
+        let [first, .., last] = self.groups[group].deviations.vectors;
+        let rises = P::mul(
+            simd,
+            P::sub(simd, last, first),
+            self.destination_coefficient,
+        );
+        let factor = SHIFT_MARGIN * sd * LN_2 / (GROUP_SIZE - 1) as f64;
+        [P::reduce_max(simd, rises), -P::reduce_min(simd, rises)].map(|rise| factor * rise.max(0.0))
     }
 
     /// Multiplies the filtered masses of `groups` by exp((h − c) α + c (α + β)), and stores β for

@@ -82,8 +82,8 @@ impl OriginFit {
         if let Some(start) = start {
             let fit_from_start = |draws: usize| {
                 let warm_start = WarmStart {
-                    checkpoint: None,
                     initial_theta: Some(start.median.clone()),
+                    ..WarmStart::default()
                 };
                 let fit = fit(
                     &problem,

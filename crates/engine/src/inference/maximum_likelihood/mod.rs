@@ -7,11 +7,13 @@
 //! parameter's range. It then gets no standard error, and is held fixed for the others.
 
 mod multistart;
+mod near_posterior;
 
 use nalgebra::{DMatrix, DVector};
 use tractable_core::error::{Result, Unevaluable};
 
 use self::multistart::{LocalSearchResult, MultistartResult};
+use super::fit::Fit;
 use super::observer::Observer;
 use super::posterior::summary::Interval;
 use super::problem::Problem;
@@ -138,15 +140,7 @@ impl<'a> MaximumLikelihoodFit<'a> {
         ]
         .concat();
         let objective = |position: &[f64]| log_likelihood(exact, &space, position);
-        let Some(MultistartResult {
-            best:
-                LocalSearchResult {
-                    optimum,
-                    is_regular,
-                },
-            competing_maxima,
-        }) = multistart::maximise(&objective, problem, &space, &starts, seed)
-        else {
+        let Some(result) = multistart::maximise(&objective, problem, &space, &starts, seed) else {
             let reason = exact
                 .log_likelihood(&space.constrain(&starts[0]).theta)
                 .err();
@@ -157,6 +151,52 @@ impl<'a> MaximumLikelihoodFit<'a> {
                 .into());
         };
         observer.check_cancelled()?;
+        Self::from_search(problem, space, result)
+    }
+
+    /// Maximises the likelihood of a problem whose posterior has been sampled.
+    ///
+    /// The sampler has already searched for modes from many starts. So in a large sample, one local
+    /// search suffices if it ends at a regular maximum close to the best draw. Otherwise the priors
+    /// may have kept the draws from the maximum, and the search is that of `find`.
+    pub fn from_posterior(fit: &'a Fit, observer: &dyn Observer) -> Result<Self> {
+        let problem = &*fit.problem;
+        let exact = problem.require_exact_likelihood("mle")?;
+        let space = problem.space.without_priors();
+        let objective = |position: &[f64]| log_likelihood(exact, &space, position);
+        match near_posterior::maximise(&objective, fit, &space) {
+            Some(best) => Self::from_search(
+                problem,
+                space,
+                MultistartResult {
+                    best,
+                    competing_maxima: None,
+                },
+            ),
+            None => Self::find(
+                problem,
+                &[fit.max_likelihood_draw()],
+                fit.plan.seed,
+                observer,
+            ),
+        }
+    }
+
+    /// Completes the `result` of a search in `space`, by finding the estimates that are on an edge.
+    fn from_search(
+        problem: &'a Problem,
+        space: ParameterSpace,
+        result: MultistartResult,
+    ) -> Result<Self> {
+        let exact = problem.require_exact_likelihood("mle")?;
+        let MultistartResult {
+            best:
+                LocalSearchResult {
+                    optimum,
+                    is_regular,
+                },
+            competing_maxima,
+        } = result;
         let position = optimum.position.as_slice().to_vec();
         let mut maximum = Self {
             problem,

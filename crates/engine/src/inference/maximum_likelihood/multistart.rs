@@ -13,7 +13,7 @@ use crate::numeric::random::{self, StreamPurpose};
 use crate::parameter::ParameterSpace;
 
 /// The remaining gain in log-likelihood at which the final refinement stops.
-const FINAL_TOLERANCE: f64 = 1e-7;
+pub const FINAL_TOLERANCE: f64 = 1e-7;
 /// The remaining gain in log-likelihood at which the first local searches stop. A finer tolerance
 /// would take many iterations on flat ridges.
 const ROUGH_TOLERANCE: f64 = 3e-3;

@@ -34,6 +34,9 @@ use crate::numeric::random::{self, StreamPurpose};
 
 /// The fraction of the warm-up in each round. Early rounds are short because their tuning is poor.
 const ROUND_FRACTIONS: [f64; 4] = [0.1, 0.2, 0.3, 0.4];
+/// The fraction of the warm-up that remains if the kernel was tuned on initial draws. It is one
+/// round, which checks the tuning and sets the steps per draw.
+const TUNED_ROUND_FRACTION: f64 = 0.2;
 /// The largest number of further rounds, which are added while the steps per draw still more than
 /// double from round to round.
 const MAX_EXTRA_ROUNDS: usize = 2;
@@ -169,7 +172,19 @@ impl<Tuning: Sync> Sampler<Tuning> {
             previous_round: PreviousRound::default(),
             past_evaluations: record.evaluations,
         };
-        sampler.start_round(plan.warmup == 0);
+        if let Some(draws) = kernel.initial_draws(&sampler.tuning) {
+            sampler.previous_round = PreviousRound {
+                positions: draws.positions.clone(),
+                effective_size: draws.effective_size,
+            };
+            sampler.round = ROUND_FRACTIONS.len() - 1;
+            sampler.start_round(plan.warmup == 0);
+            if !sampler.is_after_warmup {
+                sampler.round_length = (TUNED_ROUND_FRACTION * plan.warmup as f64).ceil() as usize;
+            }
+        } else {
+            sampler.start_round(plan.warmup == 0);
+        }
         Ok(sampler)
     }
 

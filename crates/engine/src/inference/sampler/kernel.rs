@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tractable_core::error::{Evaluated, Result, Unevaluable};
 
+use super::initial_draws::InitialDraws;
 use crate::inference::posterior::running_rhat::RunningMoments;
 use crate::numeric::random::Rng;
 
@@ -246,6 +247,11 @@ pub trait Kernel: Sync {
         plan: &SamplingPlan,
         record: &mut ChainRecord,
     ) -> Result<(Self::Tuning, Vec<ChainState>)>;
+
+    /// Returns the draws, if there are any, to which `initialise` has already fitted the `tuning`.
+    fn initial_draws(&self, _tuning: &Self::Tuning) -> Option<&InitialDraws> {
+        None
+    }
 
     /// Returns roughly how many steps the kernel prefers to take in one call of `draw`.
     fn segment_steps(&self, _tuning: &Self::Tuning) -> usize {

@@ -14,6 +14,7 @@ use tractable_core::error::{self, Result, Unevaluable};
 use tractable_core::stats;
 
 use super::chains::Sampler;
+use super::initial_draws::InitialDraws;
 use super::kernel::{Chain, ChainRecord, ChainState, Draw, Kernel, SamplingPlan, WarmupRound};
 use super::mode_search::{ModeSearchResult, ModeSearchStarts, ModeSearcher, PosteriorMode};
 use super::moves::MoveMixture;
@@ -32,6 +33,8 @@ pub struct Metropolis<'a> {
     pub two_block: Option<TwoBlockSampler<'a>>,
     /// The positions from which the mode search starts.
     pub starts: ModeSearchStarts,
+    /// Rough draws from the posterior, which replace the mode search if there are any.
+    pub initial_draws: Option<InitialDraws>,
     /// The size of a large step in each coordinate, which scales the mode search.
     pub step_scales: Vec<f64>,
 }
@@ -48,6 +51,9 @@ pub struct MetropolisTuning {
     /// The positions of the modes that have been found.
     #[serde(rename = "peaks")]
     mode_positions: Vec<Vec<f64>>,
+    /// Whether the first proposal was fitted to `Metropolis::initial_draws`.
+    #[serde(default)]
+    used_initial_draws: bool,
 }
 
 /// A mode with more than this fraction of the largest mode's mass gets chains of its own. R-hat
@@ -171,8 +177,26 @@ impl Metropolis<'_> {
                 Some(Err(Unevaluable::Failed(_))) | None => true,
             }
         };
+        let rough_plan = self.target.batch.and_then(|batch| batch.model.rough_plan());
+        let rough_objective = |positions: &[Vec<f64>]| -> Option<Vec<f64>> {
+            evaluations.fetch_add(positions.len() as u64, Ordering::Relaxed);
+            let positions: Vec<&[f64]> = positions.iter().map(Vec::as_slice).collect();
+            let values = self
+                .target
+                .batch?
+                .evaluate(&positions, rough_plan.as_ref()?);
+            values
+                .into_iter()
+                .map(|value| Some(value?.log_density))
+                .collect()
+        };
         let search = ModeSearcher {
             objective: &objective,
+            rough_objective: if rough_plan.is_some() {
+                Some(&rough_objective)
+            } else {
+                None
+            },
             is_unevaluable: &is_unevaluable,
             step_scales: &self.step_scales,
         }
@@ -217,6 +241,46 @@ impl Metropolis<'_> {
             }
         }
         self.target.state_at(mode.position.clone(), record)
+    }
+
+    /// Returns the tuning that is fitted to the initial draws, and starts each chain at one of them.
+    /// Returns `None` if there are none, if a start cannot be evaluated, or if the likelihood has
+    /// singularities there.
+    fn initialise_from_draws(
+        &self,
+        plan: &SamplingPlan,
+        record: &mut ChainRecord,
+    ) -> Option<(MetropolisTuning, Vec<ChainState>)> {
+        let draws = self.initial_draws.as_ref()?;
+        let modes = std::slice::from_ref(&draws.normal_approximation);
+        if self
+            .two_block
+            .is_some_and(|two_block| two_block.initial_tuning(modes).is_some())
+        {
+            return None;
+        }
+        let positions: Vec<&[f64]> = draws.positions.chunks(self.step_scales.len()).collect();
+        let states: Vec<ChainState> = stats::evenly_spaced_indices(plan.chains, positions.len())
+            .into_iter()
+            .map(|draw| self.target.state_at(positions[draw].to_vec(), record))
+            .collect();
+        if !states.iter().all(|state| state.log_density.is_finite()) {
+            return None;
+        }
+        let (moves, mut truncation_control) = rayon::join(
+            || MoveMixture::from_initial_draws(draws),
+            || TruncationControl::from_modes(&self.target, modes, plan),
+        );
+        let whitening = moves.proposal.whitening();
+        truncation_control.fit_surrogate(&self.target, whitening, draws.effective_size, record);
+        let tuning = MetropolisTuning {
+            moves,
+            two_block: None,
+            truncation_control,
+            mode_positions: vec![draws.normal_approximation.position.clone()],
+            used_initial_draws: true,
+        };
+        Some((tuning, states))
     }
 
     /// Replaces the log densities of the chains' current states by exact ones, after the batch
@@ -276,10 +340,15 @@ impl Metropolis<'_> {
             .map(|z| proposal.position(z))
             .collect();
         let positions: Vec<&[f64]> = positions.iter().map(Vec::as_slice).collect();
-        let truncation_plan = sampler.tuning.truncation_control.truncation_plan.as_ref();
-        let log_posteriors =
-            self.target
-                .evaluate_many(&positions, truncation_plan, &mut ChainRecord::default());
+        let control = &sampler.tuning.truncation_control;
+        let log_posteriors = self
+            .target
+            .with_surrogate(control.surrogate.as_ref())
+            .evaluate_many(
+                &positions,
+                control.truncation_plan.as_ref(),
+                &mut ChainRecord::default(),
+            );
         for (z, log_posterior) in extra_proposals.iter().zip(log_posteriors) {
             proposal_log_weights.push(log_weight(z, log_posterior.log_density));
         }
@@ -300,6 +369,9 @@ impl Kernel for Metropolis<'_> {
         plan: &SamplingPlan,
         record: &mut ChainRecord,
     ) -> Result<(MetropolisTuning, Vec<ChainState>)> {
+        if let Some(start) = self.initialise_from_draws(plan, record) {
+            return Ok(start);
+        }
         let modes = self.find_modes(&self.starts, record)?;
         let starting_modes = modes
             .iter()
@@ -323,7 +395,7 @@ impl Kernel for Metropolis<'_> {
         // The two-block sampler uses only the exact likelihood, so it needs no truncation plan.
         let truncation_control = || match two_block_tuning {
             Some(_) => TruncationControl::default(),
-            None => TruncationControl::from_modes(&self.target, &modes),
+            None => TruncationControl::from_modes(&self.target, &modes, plan),
         };
         let (states, truncation_control) = rayon::join(start_all, truncation_control);
         let moves = MoveMixture::from_modes(&modes);
@@ -333,9 +405,16 @@ impl Kernel for Metropolis<'_> {
                 two_block: two_block_tuning,
                 truncation_control,
                 mode_positions: modes.into_iter().map(|mode| mode.position).collect(),
+                used_initial_draws: false,
             },
             states,
         ))
+    }
+
+    fn initial_draws(&self, tuning: &MetropolisTuning) -> Option<&InitialDraws> {
+        self.initial_draws
+            .as_ref()
+            .filter(|_| tuning.used_initial_draws)
     }
 
     fn segment_steps(&self, tuning: &MetropolisTuning) -> usize {
@@ -344,6 +423,8 @@ impl Kernel for Metropolis<'_> {
             &self.target.batch,
             &tuning.truncation_control.truncation_plan,
         ) {
+            // With a surrogate, only a few steps in a hundred run the filter.
+            _ if tuning.truncation_control.surrogate.is_some() => max_steps,
             (Some(batch), Some(_)) => {
                 (PERIODS_PER_SEGMENT / batch.periods).clamp(min_steps, max_steps)
             }
@@ -364,8 +445,16 @@ impl Kernel for Metropolis<'_> {
                 two_block.step(&self.target, two_block_tuning, state, rng, record)
             });
         }
-        let truncation_plan = tuning.truncation_control.truncation_plan.as_ref();
-        Segment::new(self.target, &tuning.moves, truncation_plan, &from, record).run(streams, steps)
+        let control = &tuning.truncation_control;
+        let target = self.target.with_surrogate(control.surrogate.as_ref());
+        Segment::new(
+            target,
+            &tuning.moves,
+            control.truncation_plan.as_ref(),
+            &from,
+            record,
+        )
+        .run(streams, steps)
     }
 
     fn adapt(&self, tuning: &mut MetropolisTuning, round: WarmupRound, record: &mut ChainRecord) {
@@ -390,6 +479,8 @@ impl Kernel for Metropolis<'_> {
             || truncation_control.check_warmup_round(&self.target, round.chains, record),
             || moves.adapt(round.chains, round.positions, round.effective_size),
         );
+        let whitening = moves.proposal.whitening();
+        truncation_control.fit_surrogate(&self.target, whitening, round.effective_size, record);
         if was_inaccurate {
             self.reevaluate_states(round.chains, record);
         }

@@ -50,13 +50,16 @@
 
 pub mod block_gibbs;
 mod chains;
+mod initial_draws;
 mod kernel;
 mod location_scale;
 pub mod metropolis;
 mod mode_search;
 mod moves;
+mod polynomial;
 mod prefetch;
 mod proposal;
+mod surrogate;
 pub mod target;
 #[cfg(test)]
 mod tests;
@@ -66,5 +69,6 @@ mod truncation_control_tests;
 pub mod two_block;
 
 pub use chains::Sampler;
+pub use initial_draws::InitialDraws;
 pub use kernel::{ChainRecord, ChainState, EvaluationCounts, Kernel, SamplingPlan, StoredPath};
 pub use mode_search::ModeSearchStarts;

@@ -5,6 +5,10 @@
 //! draws from it. A maximisation is abandoned when it comes close to a known mode. Two maxima are
 //! distinct modes only if a valley lies between them.
 //!
+//! If the model has a rough batch likelihood, each maximisation starts with that. Unless it comes
+//! close to a known mode, it then continues with the exact likelihood, which finds every mode that
+//! is reported.
+//!
 //! A maximum is regular if it is neither at a singularity, where the density is unbounded, nor next
 //! to a point that cannot be evaluated. If there are only singularities, the posterior is sampled
 //! provided that one of them is integrable.
@@ -13,11 +17,15 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 use tractable_core::stats;
 
-use crate::numeric::optimize::{self, LocalMaximum, Objective, PositionPredicate};
+use crate::numeric::batch_ascent::{AscentOutcome, BatchAscent, BatchObjective};
+use crate::numeric::optimize::{self, KnownModeTest, LocalMaximum, Objective, PositionPredicate};
 
 /// The remaining gain in log density at which a maximisation stops. It can be loose, because
 /// warm-up refines the proposal.
 const TOLERANCE: f64 = 0.02;
+/// The tolerance of a maximisation with the rough objective. It is below `TOLERANCE`, so that the
+/// exact objective seldom has to take a step.
+const ROUGH_ASCENT_TOLERANCE: f64 = TOLERANCE / 4.0;
 /// The tolerance used when all the maxima are singularities. A maximisation this rough stops short
 /// of a narrow one.
 const ROUGH_TOLERANCE: f64 = 2.0;
@@ -95,6 +103,8 @@ pub enum ModeSearchResult {
 pub struct ModeSearcher<'a> {
     /// The log posterior density, which is minus infinity at a rejected position.
     pub objective: Objective<'a>,
+    /// A cheap approximation of `objective` at several positions at once, if there is one.
+    pub rough_objective: Option<BatchObjective<'a>>,
     /// Whether the density cannot be evaluated at a position. It may be unbounded there, unlike a
     /// density that is known to be zero.
     pub is_unevaluable: PositionPredicate<'a>,
@@ -154,6 +164,44 @@ impl ModeSearcher<'_> {
         ModeSearchResult::Found(modes)
     }
 
+    /// Maximises from `start`, with any `axes` as the first estimate of the curvature. Returns
+    /// `None` if the start cannot be evaluated, or if the search reaches a position that `is_known`.
+    fn maximise(
+        &self,
+        start: &[f64],
+        axes: Option<&DMatrix<f64>>,
+        is_known: KnownModeTest,
+    ) -> Option<LocalMaximum> {
+        let maximise_exactly = |start: &[f64], axes: Option<&DMatrix<f64>>| {
+            optimize::maximize_unless_known(
+                self.objective,
+                start,
+                axes,
+                self.step_scales,
+                TOLERANCE,
+                is_known,
+            )
+        };
+        let Some(objective) = self.rough_objective else {
+            return maximise_exactly(start, axes);
+        };
+        let ascent = BatchAscent {
+            objective,
+            step_scales: self.step_scales,
+            tolerance: ROUGH_ASCENT_TOLERANCE,
+            is_known,
+        };
+        match ascent.run(start, axes) {
+            AscentOutcome::KnownMode => None,
+            AscentOutcome::Stopped(rough)
+                if (self.objective)(rough.position.as_slice()).is_finite() =>
+            {
+                maximise_exactly(rough.position.as_slice(), Some(&rough.axes))
+            }
+            _ => maximise_exactly(start, axes),
+        }
+    }
+
     /// Maximises from one start after another until a regular mode is found, and then from the
     /// remaining starts in parallel. Irregular maxima before the first mode are added to
     /// `singular`.
@@ -164,9 +212,7 @@ impl ModeSearcher<'_> {
         singular: &mut Vec<LocalMaximum>,
     ) {
         for (index, start) in starts.iter().enumerate() {
-            let Some(optimum) =
-                optimize::maximize(self.objective, start, self.step_scales, TOLERANCE)
-            else {
+            let Some(optimum) = self.maximise(start, None, &|_, _| false) else {
                 continue;
             };
             if self.is_regular(&optimum) {
@@ -193,16 +239,7 @@ impl ModeSearcher<'_> {
             })
         };
         let axes = Some(&known[0].axes);
-        let maximise = |start: &Vec<f64>| {
-            optimize::maximize_unless_known(
-                self.objective,
-                start,
-                axes,
-                self.step_scales,
-                TOLERANCE,
-                &is_known,
-            )
-        };
+        let maximise = |start: &Vec<f64>| self.maximise(start, axes, &is_known);
         starts
             .par_iter()
             .filter_map(maximise)

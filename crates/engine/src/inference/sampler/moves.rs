@@ -22,6 +22,7 @@ use std::f64::consts::FRAC_PI_2;
 use serde::{Deserialize, Serialize};
 use tractable_core::stats::{self, dot};
 
+use super::initial_draws::InitialDraws;
 use super::kernel::{Chain, MovePerformance};
 use super::mode_search::PosteriorMode;
 use super::proposal::Proposal;
@@ -179,6 +180,19 @@ impl MoveMixture {
             angle: step_size.min(MAX_INITIAL_ANGLE),
             step_size,
         }
+    }
+
+    /// Returns the moves for a proposal that is fitted to `draws`, which is taken to fit well.
+    pub fn from_initial_draws(draws: &InitialDraws) -> Self {
+        let mut moves = Self::from_modes(std::slice::from_ref(&draws.normal_approximation));
+        if let Some(proposal) = moves
+            .proposal
+            .refitted(&draws.positions, draws.effective_size)
+        {
+            moves.proposal = proposal;
+            moves.weights = [1.0, MIN_MOVE_WEIGHT, MIN_MOVE_WEIGHT];
+        }
+        moves
     }
 
     /// Draws the kind of move for the next step.

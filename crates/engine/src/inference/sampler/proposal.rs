@@ -278,6 +278,11 @@ impl Proposal {
         })
     }
 
+    /// Returns the map whose location and scale are the fitted mean and covariance.
+    pub fn whitening(&self) -> &LocationScale {
+        &self.whitening
+    }
+
     /// Returns the number of coordinates.
     pub fn dimension(&self) -> usize {
         self.skew_transforms.len()

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use tractable_core::error::Evaluated;
 
 use super::kernel::{ChainRecord, ChainState, EvaluationCounts};
+use super::surrogate::Surrogate;
 use crate::models::{BatchLikelihood, TruncationPlan};
 use crate::parameter::{ConstrainedPoint, ParameterSpace};
 
@@ -30,6 +31,8 @@ pub struct BatchTarget<'a> {
     pub model: &'a dyn BatchLikelihood,
     /// The number of periods in the series, to which the cost of an evaluation is proportional.
     pub periods: usize,
+    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is one.
+    pub surrogate: Option<&'a Surrogate>,
 }
 
 /// The unnormalised log posterior at one position. A rejected point has a log-likelihood of minus
@@ -83,13 +86,22 @@ impl BatchTarget<'_> {
             .iter()
             .map(|position| self.space.constrain(position))
             .collect();
-        let sort_keys: Vec<f64> = points
-            .iter()
-            .map(|point| self.model.batch_sort_key(&point.theta))
-            .collect();
-        let mut order: Vec<usize> = (0..points.len())
-            .filter(|&i| points[i].log_prior.is_finite())
-            .collect();
+        let mut log_likelihoods = vec![None; points.len()];
+        let mut sort_keys = vec![0.0; points.len()];
+        let mut order = Vec::new();
+        for i in (0..points.len()).filter(|&i| points[i].log_prior.is_finite()) {
+            log_likelihoods[i] = self
+                .surrogate
+                .and_then(|surrogate| surrogate.log_likelihood(positions[i]));
+            if log_likelihoods[i].is_none() {
+                sort_keys[i] = self.model.batch_sort_key(&points[i].theta);
+                order.push(i);
+            }
+        }
+        // A batch costs more than one exact evaluation, and a surrogate often leaves just one point.
+        if self.surrogate.is_some() && order.len() == 1 {
+            order.clear();
+        }
         order.sort_by(|&a, &b| sort_keys[a].total_cmp(&sort_keys[b]));
         let evaluate = |batch: &[usize]| {
             let thetas: Vec<&[f64]> = batch.iter().map(|&i| points[i].theta.as_slice()).collect();
@@ -99,19 +111,33 @@ impl BatchTarget<'_> {
             .par_chunks(self.model.max_batch_size(truncation_plan))
             .with_max_len(1);
         let values: Vec<Vec<Option<f64>>> = batches.map(evaluate).collect();
-        let mut log_posteriors = vec![None; points.len()];
         for (&i, value) in order.iter().zip(values.into_iter().flatten()) {
-            log_posteriors[i] = value.map(|log_likelihood| LogPosterior {
-                log_density: points[i].log_prior + log_likelihood,
-                log_likelihood,
-                is_exact: false,
-            });
+            log_likelihoods[i] = value;
         }
-        log_posteriors
+        let log_posterior = |(point, log_likelihood): (&ConstrainedPoint, Option<f64>)| {
+            Some(LogPosterior {
+                log_density: point.log_prior + log_likelihood?,
+                log_likelihood: log_likelihood?,
+                is_exact: false,
+            })
+        };
+        points
+            .iter()
+            .zip(log_likelihoods)
+            .map(log_posterior)
+            .collect()
     }
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
+    /// Returns this target with `surrogate` standing for the batch likelihood where it applies.
+    pub fn with_surrogate(self, surrogate: Option<&'a Surrogate>) -> Self {
+        Self {
+            batch: self.batch.map(|batch| BatchTarget { surrogate, ..batch }),
+            ..self
+        }
+    }
+
     /// Returns the log posterior at a position, from the exact likelihood.
     pub fn evaluate_exact(&self, position: &[f64], record: &mut ChainRecord) -> LogPosterior {
         (self.density)(position).into_log_posterior(&mut record.evaluations)

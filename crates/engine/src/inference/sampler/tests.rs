@@ -68,6 +68,7 @@ fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
         two_block: None,
         target: unbatched_target(&skewed),
         starts: single_start(&[2.0, 3.0]),
+        initial_draws: None,
         step_scales: vec![1.0; 2],
     };
     let sampler = Sampler::run_to_end(&kernel, PLAN);
@@ -116,6 +117,7 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
             two_block: None,
             target: unbatched_target(&density),
             starts,
+            initial_draws: None,
             step_scales: vec![1.0; 2],
         },
         PLAN,
@@ -150,6 +152,7 @@ fn the_chains_jump_to_a_mode_that_the_first_search_missed() {
         two_block: None,
         target: unbatched_target(&density),
         starts: single_start(&[-0.5; 12]),
+        initial_draws: None,
         step_scales: vec![1.0; 12],
     };
     let draws = Sampler::run_to_end(
@@ -174,6 +177,7 @@ fn thirty_skewed_coordinates_converge() {
             two_block: None,
             target: unbatched_target(&density),
             starts: single_start(&[0.0; 30]),
+            initial_draws: None,
             step_scales: vec![1.0; 30],
         },
         PLAN,
@@ -201,6 +205,7 @@ fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
             two_block: None,
             target: unbatched_target(&density),
             starts: single_start(&[0.0]),
+            initial_draws: None,
             step_scales: vec![1.0],
         },
         PLAN,
@@ -218,6 +223,7 @@ fn pauses_and_checkpoints_do_not_change_the_draws() {
         two_block: None,
         target: unbatched_target(&skewed),
         starts: single_start(&[2.0, 3.0]),
+        initial_draws: None,
         step_scales: vec![1.0; 2],
     };
     let plan = SamplingPlan {

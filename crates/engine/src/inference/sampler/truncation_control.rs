@@ -34,14 +34,20 @@
 //! the rest. If an error exceeds δ = `AUDIT_TOLERANCE`, the plan is tightened and the kept draws
 //! are made again. There are finitely many levels, so this ends. The largest error of the last
 //! audit is reported with the fit. Only points that a chain has visited are checked.
+//!
+//! Near the posterior mean, a polynomial may stand for the batch likelihood (`surrogate.rs`). Its
+//! error is then part of e. If it fails a check, it is confined to a smaller region or discarded.
 
 use serde::{Deserialize, Serialize};
 use tractable_core::stats;
 
-use super::kernel::{Chain, ChainRecord, EvaluationCounts};
+use super::kernel::{Chain, ChainRecord, EvaluationCounts, SamplingPlan};
+use super::location_scale::LocationScale;
 use super::mode_search::PosteriorMode;
+use super::surrogate::{ErrorLimits, Surrogate, SurrogateDesign};
 use super::target::{BatchTarget, Target};
 use crate::models::TruncationPlan;
+use crate::numeric::random::{self, StreamPurpose};
 
 /// The largest absolute error in a batch log-likelihood that warm-up accepts.
 const WARMUP_TOLERANCE: f64 = 5e-4;
@@ -69,6 +75,25 @@ const MAX_POINTS_PER_EXTENSION: usize = 4;
 /// exact likelihood. The batches then cost more than they save.
 const MIN_EVALUATIONS_PER_FALLBACK: u64 = 4;
 
+/// The design of a surrogate may have one point for every this many draws of the run.
+const DRAWS_PER_DESIGN_POINT: usize = 3;
+/// The number of surrogates that a run may fit. A second is needed if the first was fitted under a
+/// truncation plan that proved too loose.
+const MAX_SURROGATE_FITS: usize = 2;
+/// A surrogate is fitted once warm-up has this many effective draws for each coordinate, so that
+/// the posterior's standard deviations are known to about a tenth.
+const SURROGATE_DRAWS_PER_COORDINATE: f64 = 6.0;
+
+/// The allowance for fitting surrogates in one run.
+#[derive(Default, Serialize, Deserialize)]
+struct SurrogateBudget {
+    remaining_fits: usize,
+    /// The largest number of design points in one fit.
+    max_points: usize,
+    /// The seed of the design points.
+    seed: u64,
+}
+
 /// A draw whose log-likelihood has been computed again exactly.
 struct CheckedDraw<'a> {
     position: &'a [f64],
@@ -90,6 +115,11 @@ pub struct TruncationControl {
     /// passed.
     #[serde(rename = "audited_error")]
     pub max_audited_error: f64,
+    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is one.
+    #[serde(default)]
+    pub surrogate: Option<Surrogate>,
+    #[serde(default)]
+    surrogate_budget: SurrogateBudget,
 }
 
 /// The draws of all chains in the current round, with the log-likelihoods that the chains used.
@@ -196,7 +226,7 @@ fn is_accurate_at(
 impl TruncationControl {
     /// Starts with a truncation plan that covers the posterior `modes`, or with none if the target
     /// has no batch likelihood.
-    pub fn from_modes(target: &Target, modes: &[PosteriorMode]) -> Self {
+    pub fn from_modes(target: &Target, modes: &[PosteriorMode], plan: &SamplingPlan) -> Self {
         let Some(batch) = &target.batch else {
             return Self::default();
         };
@@ -206,14 +236,70 @@ impl TruncationControl {
         }
         Self {
             truncation_plan: Some(truncation_plan),
+            surrogate_budget: SurrogateBudget {
+                remaining_fits: if batch.model.allows_surrogate() {
+                    MAX_SURROGATE_FITS
+                } else {
+                    0
+                },
+                max_points: plan.chains * (plan.warmup + plan.draws) / DRAWS_PER_DESIGN_POINT,
+                seed: plan.seed,
+            },
             ..Self::default()
         }
     }
 
+    /// Fits a surrogate if there is none and the budget allows one. `whitening` holds the posterior
+    /// mean and covariance, as estimated from draws of this `effective_size`.
+    pub fn fit_surrogate(
+        &mut self,
+        target: &Target,
+        whitening: &LocationScale,
+        effective_size: f64,
+        record: &mut ChainRecord,
+    ) {
+        let budget = &mut self.surrogate_budget;
+        let min_effective_size = SURROGATE_DRAWS_PER_COORDINATE * whitening.location.len() as f64;
+        let (Some(truncation_plan), None) = (&self.truncation_plan, &self.surrogate) else {
+            return;
+        };
+        if budget.remaining_fits == 0 || effective_size < min_effective_size {
+            return;
+        }
+        let design = SurrogateDesign {
+            truncation_plan,
+            whitening,
+            max_points: budget.max_points,
+            error_limits: ErrorLimits {
+                usual: WARMUP_TOLERANCE,
+                largest: AUDIT_TOLERANCE,
+            },
+        };
+        budget.remaining_fits -= 1;
+        let mut rng = random::stream(
+            budget.seed,
+            StreamPurpose::Surrogate,
+            &[budget.remaining_fits],
+        );
+        self.surrogate = design.fit(target, &mut rng, record);
+        if self.surrogate.is_none() {
+            budget.remaining_fits = 0;
+        }
+    }
+
     /// Extends the plan to cover the worst draws, and then tightens it until it is accurate at all
-    /// the `checked` draws. The plan is abandoned if no tighter level is left. `checked` must be in
-    /// descending order of error.
+    /// the `checked` draws. The plan is abandoned if no tighter level is left. A surrogate is kept
+    /// away from the draws at which it is inaccurate, or discarded. `checked` must be in descending order of error.
     fn refine_plan(&mut self, batch: &BatchTarget, checked: &[CheckedDraw]) {
+        for draw in checked {
+            if let Some(surrogate) = &mut self.surrogate
+                && let Some(value) = surrogate.log_likelihood(draw.position)
+                && (value - draw.exact_log_likelihood).abs() > WARMUP_TOLERANCE
+                && !surrogate.exclude(draw.position)
+            {
+                self.surrogate = None;
+            }
+        }
         if let Some(truncation_plan) = &mut self.truncation_plan {
             let inaccurate = checked.iter().filter(|draw| draw.error > WARMUP_TOLERANCE);
             for draw in inaccurate.take(MAX_POINTS_PER_EXTENSION) {
@@ -279,6 +365,7 @@ impl TruncationControl {
         }
         // Each failure moves to a tighter tolerance level, so that the repeats come to an end.
         self.truncation_plan = batch.model.tighten(truncation_plan);
+        self.surrogate = None;
         self.refine_plan(batch, &checked);
         false
     }

@@ -82,6 +82,7 @@ fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
         space: &space,
         model: &model,
         periods: 100,
+        surrogate: None,
     };
     let kernel = Metropolis {
         target: Target {
@@ -96,6 +97,7 @@ fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
             from_model: space.starting_positions(),
             from_prior: Vec::new(),
         },
+        initial_draws: None,
         step_scales: space.step_scales(),
     };
     Sampler::run_to_end(&kernel, plan)

@@ -44,18 +44,18 @@ struct AccuracyLevel {
 /// most crashes. The last is for what lies beyond the range of single precision.
 const LEVELS: [AccuracyLevel; 5] = [
     AccuracyLevel {
-        refinement: 0.8,
-        threshold: 19,
+        refinement: 0.75,
+        threshold: 17,
         double_precision: false,
     },
     AccuracyLevel {
-        refinement: 0.95,
-        threshold: 27,
+        refinement: 0.9,
+        threshold: 25,
         double_precision: false,
     },
     AccuracyLevel {
-        refinement: 1.15,
-        threshold: 38,
+        refinement: 1.1,
+        threshold: 36,
         double_precision: false,
     },
     AccuracyLevel {
@@ -150,7 +150,7 @@ fn filter_at_level<L: GridBatching>(
     first_period: usize,
     level: &AccuracyLevel,
 ) -> Vec<Vec<f64>> {
-    if level.double_precision {
+    if level.double_precision || L::has_leverage_scaling(variant) {
         let filter = |batch| filter_batch::<L, f64>(variant, batch, first_period, level);
         points
             .chunks(precision::width::<f64>())
@@ -165,10 +165,9 @@ fn filter_at_level<L: GridBatching>(
     }
 }
 
-/// Returns ln p(e_t | e_1..t−1) of each of the `points`, for each period from `first_period` on, or
-/// NaN where the residual is missing. A list stops short at the first period in which no two
-/// successive levels agree.
-pub fn log_predictives<L: GridBatching>(
+/// Returns the log densities of one SIMD batch of `points`, each from the first pair of levels that
+/// agree up to its period.
+fn checked_log_predictives<L: GridBatching>(
     variant: L::Variant,
     points: &[ParamsAndResiduals],
     first_period: usize,
@@ -197,4 +196,25 @@ pub fn log_predictives<L: GridBatching>(
         coarser = finer;
     }
     accepted
+}
+
+/// Returns ln p(e_t | e_1..t−1) of each of the `points`, for each period from `first_period` on, or
+/// NaN where the residual is missing. A list stops short at the first period in which no two
+/// successive levels agree.
+pub fn log_predictives<L: GridBatching>(
+    variant: L::Variant,
+    points: &[ParamsAndResiduals],
+    first_period: usize,
+) -> Vec<Vec<f64>> {
+    // After a large residual, a leverage scaling needs matrix entries below the range of single
+    // precision, so all its levels are in double precision.
+    let batch_size = if L::has_leverage_scaling(variant) {
+        precision::width::<f64>()
+    } else {
+        precision::width::<f32>()
+    };
+    points
+        .chunks(batch_size)
+        .flat_map(|batch| checked_log_predictives::<L>(variant, batch, first_period))
+        .collect()
 }

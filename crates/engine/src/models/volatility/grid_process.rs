@@ -21,6 +21,7 @@ use super::process::{
     ProcessSmoother, ResidualForecast, ResidualOriginForecasts, SimulatedResiduals,
     SingularDensity,
 };
+use super::recent_history::FilteredForecast;
 use crate::filter::grid::{self, HistoryMode};
 use crate::models::mean::ResidualScale;
 use crate::models::{
@@ -234,25 +235,22 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
         // The paths need the first forecast period even if the caller wants no marginals.
-        let extended = [e, &vec![f64::NAN; means.len().max(1)]].concat();
-        let filtered = FilteredVolatility::<L>::with_forecast_periods(
-            self.variant,
-            params,
-            &extended,
-            e.len(),
-            PREDICTION_REFINEMENT,
-            HistoryMode::Predicted,
-        )?;
+        let horizon = means.len().max(1);
+        let FilteredForecast {
+            filtered,
+            e,
+            origin,
+        } = FilteredForecast::<L>::new(self.variant, params, e, horizon, PREDICTION_REFINEMENT)?;
         let mut marginals = Vec::new();
         for (step, &mean) in means.iter().enumerate() {
             let marginal: BoxedDistribution = Box::new(
                 filtered
-                    .one_step_prediction(&extended, e.len() + step)
+                    .one_step_prediction(&e, origin + step)
                     .shifted(mean),
             );
             marginals.push(vec![marginal]);
         }
-        let next_prediction = filtered.one_step_prediction(&extended, e.len());
+        let next_prediction = filtered.one_step_prediction(&e, origin);
         // The mixture has one component for each node, so `weights` and `nodes` share their order.
         let weights: Vec<f64> = next_prediction
             .components
@@ -261,7 +259,7 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
             .collect();
         let nodes: Vec<L::NodeData> = filtered
             .history
-            .distribution(e.len())
+            .distribution(origin)
             .map(|(node, _)| *node)
             .collect();
         let model = filtered.grid;

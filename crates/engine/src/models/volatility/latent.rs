@@ -22,7 +22,7 @@ use tractable_core::stats;
 
 use crate::filter::grid::{
     self, FilterFailure, FilterHistory, HistoryMode, LogLinearEmission, LogLinearGrid,
-    ReweightedDistribution, TruncationThresholds,
+    ReweightedDistribution, StoragePool, TruncationThresholds,
 };
 use crate::filter::leverage::Leverage;
 use crate::models::mean::ResidualScale;
@@ -253,6 +253,11 @@ pub trait GridBatching: LatentVolatility {
     /// at these nodes.
     fn anchor_node(&self, variance: f64) -> usize;
 
+    /// Returns whether the model's leverage is a `LeverageScaling`.
+    fn has_leverage_scaling(_variant: Self::Variant) -> bool {
+        false
+    }
+
     /// Returns the terms that turn the filter's normalising constants into one-step predictive
     /// densities of `e`. `coefficients` are those of the same residuals.
     ///
@@ -380,11 +385,12 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
         e: &[f64],
         refinement: f64,
         thresholds: &TruncationThresholds,
+        pool: &StoragePool,
     ) -> Option<Self> {
         let grid = L::new(variant, params, e, refinement).ok()?;
         let coefficients = grid.emission_coefficients(e);
         let emission = coefficients.emission(&grid, e);
-        let filtered = grid::filter_pretruncated(&grid, &emission, &emission, thresholds)?;
+        let filtered = grid::filter_pretruncated(&grid, &emission, &emission, thresholds, pool)?;
         Some(Self {
             log_likelihood: filtered.log_normaliser + coefficients.log_constant,
             refinement,

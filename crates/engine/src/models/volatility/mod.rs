@@ -35,6 +35,7 @@ mod origin_forecasts;
 mod out_of_sample;
 mod pretruncated;
 pub mod process;
+mod recent_history;
 #[cfg(test)]
 mod simd_batch_tests;
 pub mod specification;

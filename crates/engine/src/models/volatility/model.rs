@@ -166,6 +166,18 @@ impl BatchLikelihood for VolatilityModel {
         }
     }
 
+    fn rough_plan(&self) -> Option<TruncationPlan> {
+        self.process
+            .batch_process()?
+            .rough_plan(self.mean.periods())
+    }
+
+    fn allows_surrogate(&self) -> bool {
+        self.process
+            .batch_process()
+            .is_some_and(|batch_process| batch_process.allows_surrogate())
+    }
+
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
         self.process.batch_process()?.tighten(plan)
     }

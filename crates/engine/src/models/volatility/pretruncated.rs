@@ -15,7 +15,7 @@ use rayon::prelude::*;
 use super::batch_predictives;
 use super::latent::{self, FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
 use super::process::{BatchProcess, ParamsAndResiduals, ProcessPathSamplerFactory};
-use crate::filter::grid::HistoryMode;
+use crate::filter::grid::{HistoryMode, StoragePool, TruncationThresholds};
 use crate::filter::simd_batch::SimdBatch;
 use crate::models::mean::BatchResiduals;
 use crate::models::{PilotDraws, TruncationPlan};
@@ -34,6 +34,14 @@ const SMOOTHER_NEGLIGIBLE_PROBABILITY: f64 = 1e-6;
 /// The largest difference in log-likelihood that is accepted between a pre-truncated smoother's
 /// forward pass and the full filter.
 const SMOOTHER_LOG_LIKELIHOOD_TOLERANCE: f64 = 1e-6;
+/// The largest such difference at an extreme draw for which the thresholds are not extended. It is
+/// lower, so that the draws between the extremes pass with room to spare.
+const EXTREME_DRAW_TOLERANCE: f64 = 4e-7;
+/// The truncation threshold of every period in the rough plan. It loses about 0.1 of the
+/// log-likelihood of twenty years of daily returns, mostly at their crashes.
+const ROUGH_THRESHOLD: u16 = 16;
+/// The refinement of the rough plan, at which the quadrature error of a period is about 1e-5.
+const ROUGH_REFINEMENT: f64 = 0.8;
 /// A shorter series is truncated as if it had this many periods, since it is quick to filter
 /// anyway.
 const MIN_PERIODS: usize = 200;
@@ -83,6 +91,39 @@ const TOLERANCE_LEVELS: [ToleranceLevel; 5] = [
     },
 ];
 
+/// The levels of accuracy where rounding is the likeliest cause of an error, so that double
+/// precision is tried before a finer grid. That is so for a very long series, and under a leverage
+/// scaling, which after a crash needs matrix entries below the range of single precision.
+const DOUBLE_PRECISION_LEVELS: [ToleranceLevel; 5] = [
+    ToleranceLevel {
+        refinement: 1.0,
+        threshold_increase: 0,
+        double_precision: false,
+    },
+    ToleranceLevel {
+        refinement: 1.0,
+        threshold_increase: 1,
+        double_precision: true,
+    },
+    ToleranceLevel {
+        refinement: 1.12,
+        threshold_increase: 2,
+        double_precision: true,
+    },
+    ToleranceLevel {
+        refinement: 1.3,
+        threshold_increase: 4,
+        double_precision: true,
+    },
+    ToleranceLevel {
+        refinement: 1.7,
+        threshold_increase: 12,
+        double_precision: true,
+    },
+];
+/// The number of periods from which single precision usually errs by more than the sampler allows.
+const VERY_LONG_SERIES: usize = 30_000;
+
 /// Runs the full filter at one `point`, and returns the truncation thresholds and the refinement
 /// that suffice there. The thresholds keep every node and transition whose smoothed probability
 /// exceeds `negligible_probability` divided by the number of periods. The plan is empty if the
@@ -107,6 +148,37 @@ fn plan_truncation<L: LatentVolatility>(
     }
 }
 
+/// Returns the absolute difference in log-likelihood between the filter that `plan` truncates and
+/// the full filter. It is infinite if the full filter fails, and `None` if the other does.
+fn smoother_error<L: GridSmoothing>(
+    variant: L::Variant,
+    point: &ParamsAndResiduals,
+    plan: &TruncationPlan,
+) -> Option<f64> {
+    let ParamsAndResiduals { params, e } = point;
+    let log_likelihood = FilteredVolatility::<L>::pretruncated(
+        variant,
+        params,
+        e,
+        plan.refinement,
+        &plan.thresholds,
+        &StoragePool::default(),
+    )?
+    .log_likelihood;
+    Some(
+        match FilteredVolatility::<L>::new(
+            variant,
+            params,
+            e,
+            plan.refinement,
+            HistoryMode::Nothing,
+        ) {
+            Ok(full) => (full.log_likelihood - log_likelihood).abs(),
+            Err(_) => f64::INFINITY,
+        },
+    )
+}
+
 /// Returns a factory of pre-truncated smoothers, whose thresholds suffice at all the extreme pilot
 /// draws.
 ///
@@ -117,40 +189,56 @@ pub fn smoother_factory<L: GridSmoothing>(
     pilots: &PilotDraws<ParamsAndResiduals>,
 ) -> Option<ProcessPathSamplerFactory> {
     let points_per_chunk = (MAX_STORED_PERIODS / pilots.extreme.first()?.e.len()).max(1);
-    let mut plan = TruncationPlan::default();
-    for points in pilots.extreme.chunks(points_per_chunk) {
-        let plan_at = |point| plan_truncation::<L>(variant, point, SMOOTHER_NEGLIGIBLE_PROBABILITY);
-        for point_plan in points.par_iter().map(plan_at).collect::<Vec<_>>() {
-            plan.merge(&point_plan);
+    // A point has no error if the factory would decline it, which leaves it to the full filter.
+    let errors_at = |points: &[&ParamsAndResiduals], plan: &TruncationPlan| -> Vec<Option<f64>> {
+        let mut errors = Vec::new();
+        for chunk in points.chunks(points_per_chunk) {
+            errors.par_extend(
+                chunk
+                    .par_iter()
+                    .map(|point| smoother_error::<L>(variant, point, plan)),
+            );
         }
+        errors
+    };
+    let mut plan = TruncationPlan {
+        refinement: L::SMOOTHER_REFINEMENT,
+        ..TruncationPlan::default()
+    };
+    // Finding thresholds costs several times as much as checking them. So they are found only at
+    // the first extreme draw, and then at the worst of those where they fall short.
+    let mut uncovered: Vec<&ParamsAndResiduals> = pilots.extreme.iter().collect();
+    while let Some(worst) = uncovered.pop() {
+        plan.merge(&plan_truncation::<L>(
+            variant,
+            worst,
+            SMOOTHER_NEGLIGIBLE_PROBABILITY,
+        ));
+        if plan.thresholds.is_empty() {
+            continue;
+        }
+        let errors = errors_at(&uncovered, &plan).into_iter();
+        let mut checked: Vec<_> = errors
+            .map(|error| error.unwrap_or(f64::INFINITY))
+            .zip(uncovered)
+            .collect();
+        checked.retain(|&(error, _)| error > EXTREME_DRAW_TOLERANCE);
+        checked.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        uncovered = checked.into_iter().map(|(_, point)| point).collect();
     }
     if plan.thresholds.is_empty() {
         return None;
     }
-    plan.refinement = plan.refinement.max(L::SMOOTHER_REFINEMENT);
-    let agrees_with_full_filter = |ParamsAndResiduals { params, e }: &ParamsAndResiduals| {
-        let Some(pretruncated) = FilteredVolatility::<L>::pretruncated(
-            variant,
-            params,
-            e,
-            plan.refinement,
-            &plan.thresholds,
-        ) else {
-            // The factory declines such a point too, which leaves it to the full filter.
-            return true;
-        };
-        let log_likelihood = pretruncated.log_likelihood;
-        // The stored distributions are freed before the second pass.
-        drop(pretruncated);
-        FilteredVolatility::<L>::new(variant, params, e, plan.refinement, HistoryMode::Nothing)
-            .is_ok_and(|full| {
-                (full.log_likelihood - log_likelihood).abs() < SMOOTHER_LOG_LIKELIHOOD_TOLERANCE
-            })
-    };
-    let mut chunks = pilots.validation.chunks(points_per_chunk);
-    if !chunks.all(|points| points.par_iter().all(agrees_with_full_filter)) {
+    let validation: Vec<&ParamsAndResiduals> = pilots.validation.iter().collect();
+    let errors = errors_at(&validation, &plan);
+    if !errors
+        .iter()
+        .flatten()
+        .all(|&error| error < SMOOTHER_LOG_LIKELIHOOD_TOLERANCE)
+    {
         return None;
     }
+    let pool = StoragePool::default();
     Some(Box::new(move |ParamsAndResiduals { params, e }| {
         Some(
             FilteredVolatility::<L>::pretruncated(
@@ -159,6 +247,7 @@ pub fn smoother_factory<L: GridSmoothing>(
                 &e,
                 plan.refinement,
                 &plan.thresholds,
+                &pool,
             )?
             .into_path_sampler(e),
         )
@@ -173,10 +262,21 @@ pub struct LatentBatchProcess<L: LatentVolatility> {
 }
 
 impl<L: GridBatching> LatentBatchProcess<L> {
+    /// Returns the levels of accuracy among which the plan's tolerance level chooses.
+    fn levels(&self, plan: &TruncationPlan) -> &'static [ToleranceLevel] {
+        if L::has_leverage_scaling(self.variant)
+            || plan.thresholds.lower_tail.len() >= VERY_LONG_SERIES
+        {
+            &DOUBLE_PRECISION_LEVELS
+        } else {
+            &TOLERANCE_LEVELS
+        }
+    }
+
     /// Returns whether the plan's tolerance level asks for double precision, or its thresholds are
     /// beyond the range of single precision.
-    fn needs_double_precision(plan: &TruncationPlan) -> bool {
-        TOLERANCE_LEVELS[plan.tolerance_level].double_precision
+    fn needs_double_precision(&self, plan: &TruncationPlan) -> bool {
+        self.levels(plan)[plan.tolerance_level].double_precision
             || !SimdBatch::<L, f32>::has_range_for(&plan.thresholds)
     }
 
@@ -196,7 +296,7 @@ impl<L: GridBatching> LatentBatchProcess<L> {
         // The quadrature error of one period is about exp(−error_exponent × refinement²).
         let coarsening = (1.0 - BATCH_QUADRATURE_ERROR_RATIO.ln() / error_exponent).sqrt();
         let refinement =
-            coarsening * plan.refinement * TOLERANCE_LEVELS[plan.tolerance_level].refinement;
+            coarsening * plan.refinement * self.levels(plan)[plan.tolerance_level].refinement;
         let mut batch = SimdBatch::<L, P>::new(plan.thresholds.lower_tail.len());
         let mut log_constants = Vec::new();
         let mut e = Vec::new();
@@ -233,11 +333,24 @@ impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
         plan_truncation::<L>(self.variant, point, BATCH_NEGLIGIBLE_PROBABILITY)
     }
 
+    fn rough_plan(&self, periods: usize) -> Option<TruncationPlan> {
+        Some(TruncationPlan {
+            // A model may append a period to sum out its last state, and one more harms no other.
+            thresholds: TruncationThresholds::constant(periods + 1, ROUGH_THRESHOLD),
+            refinement: ROUGH_REFINEMENT,
+            tolerance_level: 0,
+        })
+    }
+
+    fn allows_surrogate(&self) -> bool {
+        true
+    }
+
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
         let mut tighter = plan.clone();
         tighter.tolerance_level += 1;
         tighter.thresholds.raise_by(
-            TOLERANCE_LEVELS
+            self.levels(plan)
                 .get(tighter.tolerance_level)?
                 .threshold_increase,
         );
@@ -245,7 +358,7 @@ impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
     }
 
     fn max_batch_size(&self, plan: &TruncationPlan) -> usize {
-        if Self::needs_double_precision(plan) {
+        if self.needs_double_precision(plan) {
             precision::width::<f64>()
         } else {
             precision::width::<f32>()
@@ -262,7 +375,7 @@ impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
         residuals: &BatchResiduals,
         plan: &TruncationPlan,
     ) -> Vec<Option<f64>> {
-        if Self::needs_double_precision(plan) {
+        if self.needs_double_precision(plan) {
             self.filter_batch::<f64>(batch_params, residuals, plan)
         } else {
             self.filter_batch::<f32>(batch_params, residuals, plan)

@@ -183,6 +183,16 @@ pub trait BatchProcess: Send + Sync {
         TruncationPlan::default()
     }
 
+    /// Returns the plan of `BatchLikelihood::rough_plan`, for a series of length `periods`.
+    fn rough_plan(&self, _periods: usize) -> Option<TruncationPlan> {
+        None
+    }
+
+    /// Returns whether the values are approximate, and so may be replaced by a polynomial.
+    fn allows_surrogate(&self) -> bool {
+        false
+    }
+
     /// Returns a plan that is more accurate and slower than the given one, or `None` if there is
     /// none.
     fn tighten(&self, _plan: &TruncationPlan) -> Option<TruncationPlan> {

@@ -16,7 +16,7 @@ use super::inverse_gamma::InverseGammaSv;
 use super::latent::{FilteredVolatility, GridSmoothing};
 use super::latent_tests::{log_uniform, stress_test_returns};
 use super::lognormal::LognormalSv;
-use crate::filter::grid::HistoryMode;
+use crate::filter::grid::{HistoryMode, StoragePool};
 use crate::models::{self, BuildPurpose, ExactLikelihood, Likelihood, Model, TruncationPlan};
 use crate::numeric::random::{self, Rng};
 use crate::parameter::ParameterSpace;
@@ -253,6 +253,7 @@ pub fn assert_pretruncated_filter_is_exact<L: GridSmoothing>(
             &e,
             full.refinement,
             &thresholds,
+            &StoragePool::default(),
         )
         .unwrap();
         assert_close(
@@ -284,4 +285,29 @@ fn the_pretruncated_filter_is_exact_despite_crashes_zeros_and_gaps() {
         let phi = 1.0 - log_uniform(rng, 0.02, 0.9);
         vec![nu, 2.0 * (1.0 - phi) / nu, phi, 0.1]
     });
+}
+
+#[test]
+fn backward_sampling_in_segments_gives_the_path_of_a_single_pass() {
+    let mut rng = random::seeded(4);
+    let e = stress_test_returns(&mut rng, 403);
+    // At the higher persistence, paths often fail to meet within a segment.
+    for params in [[0.0, 0.9, 0.4], [0.0, 0.999, 0.02]] {
+        let history = FilteredVolatility::<LognormalSv>::new(
+            Default::default(),
+            &params,
+            &e,
+            1.0,
+            HistoryMode::Filtered,
+        )
+        .unwrap()
+        .history;
+        let uniforms: Vec<f64> = e.iter().map(|_| random::uniform(&mut rng)).collect();
+        for segment_count in [4, 30] {
+            assert_eq!(
+                history.select_path(&uniforms, segment_count),
+                history.select_path(&uniforms, 1)
+            );
+        }
+    }
 }

@@ -613,6 +613,10 @@ impl GridBatching for InverseGammaSv {
         b2
     }
 
+    fn has_leverage_scaling(variant: InverseGammaVariant) -> bool {
+        variant.has_leverage
+    }
+
     fn anchor_node(&self, variance: f64) -> usize {
         let k = latent::clamp_near_gamma_mean(
             1.0 / (self.b2 * variance),

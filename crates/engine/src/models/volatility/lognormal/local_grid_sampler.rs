@@ -14,6 +14,7 @@
 //! uniformly random offset. The sum of the density is the same for every offset, so the choice has
 //! the continuous distribution.
 
+use super::fixed_grid_sampler::STATES_PER_BATCH;
 use super::{LognormalSv, NON_NORMALITY_PRECISION};
 use crate::filter::grid::BLOCK_SIZE;
 use crate::numeric::quadrature::QuadraturePoint;
@@ -21,10 +22,12 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
 /// The local grid is extended until the log density at both ends is this far below its maximum.
-const LOG_DENSITY_RANGE: f64 = 15.0;
+pub const LOG_DENSITY_RANGE: f64 = 15.0;
 /// The limit on the blocks of points in a local grid. No distribution needs so many, and only NaN
 /// could keep the grid growing.
 const MAX_BLOCKS: usize = 10_000;
+/// The number of blocks that nearly every local grid stays within.
+const USUAL_BLOCKS: usize = 4;
 
 /// The values at one block of consecutive points of the local grid.
 type LocalGridBlock = [f64; BLOCK_SIZE];
@@ -131,41 +134,26 @@ impl LogVarianceConditional<'_> {
         log_densities
     }
 
-    /// Returns an upper bound on the precision of the distribution near `x`. A grid step of one
-    /// standard deviation at that precision leaves an error of 3e-9.
+    /// Draws the state, on a local grid that grows outwards from `start`, which should lie in the
+    /// bulk of the distribution. Its points lie a whole number of steps from `start`, less the
+    /// uniform random fraction `offset` of a step.
     #[inline(always)]
-    fn precision_bound(&self, x: f64) -> f64 {
-        let model = self.model;
+    fn draw(&self, start: f64, offset: f64, rng: &mut Rng) -> f64 {
         let shock = if self.scaled_residual.is_nan() {
             0.0
         } else {
-            self.scaled_residual * vector::exp(-0.5 * x)
+            self.scaled_residual * vector::exp(-0.5 * start)
         };
-        let squared_shock = if model.nu.is_finite() {
-            (model.nu + 1.0) * (shock * shock).min(0.25)
-        } else {
-            shock * shock
-        };
-        // The incoming transition, the residual and the outgoing transition each add a precision.
-        // `slope` bounds the derivative of the next state's mean with respect to x.
-        let mut precision =
-            self.incoming.inverse_sd.powi(2) + squared_shock / 2.0 + NON_NORMALITY_PRECISION;
-        if let Some((outgoing, _)) = &self.outgoing {
-            let slope = model.phi.abs() + model.sigma_rho.abs() * squared_shock.sqrt() / 2.0;
-            precision += (slope * outgoing.inverse_sd).powi(2);
-        }
-        precision
-    }
-
-    /// Draws the state, on a local grid that grows outwards from `start`, which should lie in the
-    /// bulk of the distribution. `blocks` is working space.
-    #[inline(always)]
-    fn draw(&self, start: f64, blocks: &mut Vec<LocalGridBlock>, rng: &mut Rng) -> f64 {
-        let step = 1.0 / self.precision_bound(start).sqrt();
+        let outgoing = self.outgoing.as_ref();
+        let inverse_sds = [
+            self.incoming.inverse_sd,
+            outgoing.map_or(0.0, |(outgoing, _)| outgoing.inverse_sd),
+        ];
+        let step = 1.0 / self.model.precision_bound(shock, inverse_sds).sqrt();
         let block_width = BLOCK_SIZE as f64 * step;
-        let mut first = start - random::uniform(rng) * step + step;
+        let mut first = start - offset * step + step;
         let mut max_log_density = f64::NEG_INFINITY;
-        blocks.clear();
+        let mut blocks: Vec<LocalGridBlock> = Vec::with_capacity(USUAL_BLOCKS);
         while blocks.len() < MAX_BLOCKS {
             let log_densities;
             if blocks
@@ -193,6 +181,27 @@ impl LogVarianceConditional<'_> {
 }
 
 impl LognormalSv {
+    /// Returns an upper bound on the precision of a state's full conditional distribution, near a
+    /// value at which its scaled residual times exp(−x / 2) is `shock`. The `inverse_sds` belong to
+    /// the transitions into and out of the state. A grid step of one standard deviation at that
+    /// precision leaves an error of 3e-9.
+    #[inline(always)]
+    pub(super) fn precision_bound(&self, shock: f64, inverse_sds: [f64; 2]) -> f64 {
+        let [incoming, outgoing] = inverse_sds;
+        let squared_shock = if self.nu.is_finite() {
+            (self.nu + 1.0) * (shock * shock).min(0.25)
+        } else {
+            shock * shock
+        };
+        // The incoming transition, the residual and the outgoing transition each add a precision.
+        // `slope` bounds the derivative of the next state's mean with respect to x.
+        let slope = self.phi.abs() + self.sigma_rho.abs() * squared_shock.sqrt() / 2.0;
+        incoming * incoming
+            + squared_shock / 2.0
+            + NON_NORMALITY_PRECISION
+            + (slope * outgoing).powi(2)
+    }
+
     /// Returns the multiple of χ that leverage adds to the next state. `shock` is the scaled
     /// residual times exp(−x / 2).
     #[inline(always)]
@@ -230,32 +239,59 @@ impl LognormalSv {
         }
     }
 
+    /// Draws the state of period `t` given the rest of `path`, on a local grid with this random
+    /// `offset`. `scaled` holds the scaled residuals.
+    #[inline(always)]
+    pub(super) fn draw_on_local_grid(
+        &self,
+        t: usize,
+        scaled: &[f64],
+        path: &[f64],
+        offset: f64,
+        rng: &mut Rng,
+    ) -> f64 {
+        let mut conditional = LogVarianceConditional {
+            model: self,
+            incoming: self.normal_transition(self.stationary_sd),
+            incoming_mean: 0.0,
+            incoming_shift: 0.0,
+            outgoing: None,
+            scaled_residual: scaled[t],
+        };
+        if t > 0 {
+            (conditional.incoming, conditional.incoming_shift) =
+                self.transition_after(path[t - 1], scaled[t - 1]);
+            conditional.incoming_mean = self.phi * path[t - 1];
+        }
+        if let Some(&next) = path.get(t + 1) {
+            let (outgoing, _) = self.transition_after(path[t], scaled[t]);
+            conditional.outgoing = Some((outgoing, next));
+        }
+        conditional.draw(path[t], offset, rng)
+    }
+
     /// Redraws the states x_t of `path` in the even periods, and then in the odd periods, each from
     /// its full conditional distribution.
     #[inline(always)]
     pub(super) fn redraw_on_local_grids(&self, e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         let residual_factor = ((-self.mu).exp() / self.squared_residual_divisor()).sqrt();
-        let mut blocks = Vec::new();
-        for t in (0..e.len()).step_by(2).chain((1..e.len()).step_by(2)) {
-            let scaled_residual = e[t] * residual_factor;
-            let mut conditional = LogVarianceConditional {
-                model: self,
-                incoming: self.normal_transition(self.stationary_sd),
-                incoming_mean: 0.0,
-                incoming_shift: 0.0,
-                outgoing: None,
-                scaled_residual,
-            };
-            if t > 0 {
-                (conditional.incoming, conditional.incoming_shift) =
-                    self.transition_after(path[t - 1], e[t - 1] * residual_factor);
-                conditional.incoming_mean = self.phi * path[t - 1];
+        let scaled: Vec<f64> = e.iter().map(|e| e * residual_factor).collect();
+        let has_normal_transitions = self.nu.is_infinite() || self.leverage_shift.is_none();
+        let batch_periods = 2 * STATES_PER_BATCH;
+        for mut t in [0, 1] {
+            while t < e.len() {
+                if has_normal_transitions
+                    && t > 0
+                    && t + batch_periods <= e.len()
+                    && !e[t - 1..][..batch_periods].iter().any(|e| e.is_nan())
+                {
+                    self.redraw_on_fixed_grids(t, &scaled, rng, path);
+                    t += batch_periods;
+                } else {
+                    path[t] = self.draw_on_local_grid(t, &scaled, path, random::uniform(rng), rng);
+                    t += 2;
+                }
             }
-            if let Some(&next) = path.get(t + 1) {
-                let (outgoing, _) = self.transition_after(path[t], scaled_residual);
-                conditional.outgoing = Some((outgoing, next));
-            }
-            path[t] = conditional.draw(path[t], &mut blocks, rng);
         }
     }
 }

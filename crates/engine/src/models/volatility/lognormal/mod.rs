@@ -19,6 +19,7 @@
 //! rule. It takes the *emission*, the density of e_t at a node, in the form that `unit_emission`
 //! gives. The parameters are in the order mu, phi, sigma, any rho and any nu.
 
+mod fixed_grid_sampler;
 mod local_grid_sampler;
 mod rejection_sampler;
 

@@ -1,0 +1,142 @@
+//! Draws several states of log-normal stochastic volatility at once, each given its two neighbours
+//! and the residuals, where the transitions are normal. That covers leverage or t errors, but not
+//! both together.
+//!
+//! The method is that of `local_grid_sampler.rs`: a state is chosen among evenly spaced points with
+//! a random offset, in proportion to its full conditional density. Here every state has the same
+//! number of points, so one state goes in each lane of a SIMD vector. A state whose density is not
+//! negligible at both ends of its points is left to that file, with the same offset.
+
+use std::array::from_fn;
+
+use super::LognormalSv;
+use super::local_grid_sampler::LOG_DENSITY_RANGE;
+use crate::numeric::random::{self, Rng};
+use crate::numeric::vector;
+
+/// The number of states that are drawn together.
+pub const STATES_PER_BATCH: usize = 8;
+/// The number of points, which are at most a standard deviation apart. They cover the density if
+/// the state's current value is within about three standard deviations of its mode.
+const POINTS: usize = 20;
+
+/// One number for each state of a batch.
+type StateValues = [f64; STATES_PER_BATCH];
+
+/// The values on which the states of a batch are conditional.
+struct Neighbours {
+    /// The mean of each state given the state and the residual before it.
+    incoming_means: StateValues,
+    /// The state of the period after.
+    next: StateValues,
+    /// The residual times exp(−mu / 2), and under t errors divided by √(nu − 2).
+    scaled_residuals: StateValues,
+}
+
+impl LognormalSv {
+    /// Returns the log density of each state at each of its points, up to a constant. The points
+    /// start at `first` and are `step` apart.
+    #[inline(always)]
+    fn log_densities_on_grids(
+        &self,
+        neighbours: &Neighbours,
+        first: &StateValues,
+        step: &StateValues,
+    ) -> [StateValues; POINTS] {
+        let mut x = *first;
+        let mut shocks = x;
+        let mut shock_ratios = x;
+        for i in 0..STATES_PER_BATCH {
+            shocks[i] = neighbours.scaled_residuals[i] * vector::exp(-0.5 * x[i]);
+            shock_ratios[i] = vector::exp(-0.5 * step[i]);
+        }
+        let inverse_variance = self.conditional_sd.powi(-2);
+        let mut table = [x; POINTS];
+        for log_densities in &mut table {
+            let mut squares: StateValues = from_fn(|i| shocks[i] * shocks[i]);
+            if self.nu.is_finite() {
+                for square in &mut squares {
+                    *square = (self.nu + 1.0) * vector::ln_1p(*square);
+                }
+            }
+            for i in 0..STATES_PER_BATCH {
+                let incoming = x[i] - neighbours.incoming_means[i];
+                let outgoing = neighbours.next[i] - self.phi * x[i] - self.sigma_rho * shocks[i];
+                let transitions = (incoming * incoming + outgoing * outgoing) * inverse_variance;
+                log_densities[i] = -0.5 * (x[i] + squares[i] + transitions);
+                x[i] += step[i];
+                shocks[i] *= shock_ratios[i];
+            }
+        }
+        table
+    }
+
+    /// Redraws the states of `path` in the periods `first_period`, `first_period + 2` and so on,
+    /// `STATES_PER_BATCH` of them. Each must have two neighbours, and its residual and the one
+    /// before must be observed. `scaled` holds the scaled residuals.
+    #[inline(always)]
+    pub(super) fn redraw_on_fixed_grids(
+        &self,
+        first_period: usize,
+        scaled: &[f64],
+        rng: &mut Rng,
+        path: &mut [f64],
+    ) {
+        let gather = |values: &[f64], first: usize| -> StateValues {
+            let values = &values[first..][..2 * STATES_PER_BATCH - 1];
+            from_fn(|i| values[2 * i])
+        };
+        let current = gather(path, first_period);
+        let previous_residuals = gather(scaled, first_period - 1);
+        let mut neighbours = Neighbours {
+            incoming_means: gather(path, first_period - 1),
+            next: gather(path, first_period + 1),
+            scaled_residuals: gather(scaled, first_period),
+        };
+        let offsets: StateValues = from_fn(|_| random::uniform(rng));
+        let mut targets: StateValues = from_fn(|_| random::uniform(rng));
+        let mut first = current;
+        let mut step = current;
+        let inverse_sd = 1.0 / self.conditional_sd;
+        for i in 0..STATES_PER_BATCH {
+            let previous = neighbours.incoming_means[i];
+            neighbours.incoming_means[i] = self.phi * previous
+                + self.sigma_rho * previous_residuals[i] * vector::exp(-0.5 * previous);
+            let shock = neighbours.scaled_residuals[i] * vector::exp(-0.5 * current[i]);
+            step[i] = 1.0 / self.precision_bound(shock, [inverse_sd; 2]).sqrt();
+            first[i] -= (offsets[i] + (POINTS / 2 - 1) as f64) * step[i];
+        }
+
+        let mut table = self.log_densities_on_grids(&neighbours, &first, &step);
+        let larger = |a: f64, b: f64| if a > b { a } else { b };
+        let mut maxima = table[0];
+        for log_densities in &table {
+            maxima = from_fn(|i| larger(maxima[i], log_densities[i]));
+        }
+        let end_drops: StateValues =
+            from_fn(|i| maxima[i] - larger(table[0][i], table[POINTS - 1][i]));
+        // The table is replaced by the cumulative sums of the densities.
+        let mut totals = [0.0; STATES_PER_BATCH];
+        for values in &mut table {
+            for i in 0..STATES_PER_BATCH {
+                totals[i] += vector::exp(values[i] - maxima[i]);
+            }
+            *values = totals;
+        }
+        targets = from_fn(|i| targets[i] * totals[i]);
+        let mut chosen = first;
+        for sums in &table {
+            for i in 0..STATES_PER_BATCH {
+                chosen[i] += if sums[i] < targets[i] { step[i] } else { 0.0 };
+            }
+        }
+        for i in 0..STATES_PER_BATCH {
+            let t = first_period + 2 * i;
+            path[t] = if end_drops[i] >= LOG_DENSITY_RANGE {
+                chosen[i]
+            } else {
+                self.draw_on_local_grid(t, scaled, path, offsets[i], rng)
+            };
+        }
+    }
+}
