@@ -9,6 +9,7 @@
 #![cfg(unix)]
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -234,6 +235,24 @@ fn a_full_disk_or_an_unwritable_place_is_an_error_with_the_path() {
             )
             .1,
         &["cannot write y.csv/o"],
+    );
+}
+
+#[test]
+fn a_long_job_writes_its_progress_and_time_left_to_a_log() {
+    let scratch = scratch_with_long_run("dlm");
+    let mut child = scratch
+        .command("run c.toml --out o --threads 1 --set sampler.warmup=1000000")
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+    let progress = lines.find(|line| line.as_ref().unwrap().ends_with(" left"));
+    signal_and_wait(child, "KILL");
+    assert_contains_all(
+        &progress.unwrap().unwrap(),
+        &["progress: warm-up ", ", about "],
     );
 }
 
