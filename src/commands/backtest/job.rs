@@ -40,6 +40,9 @@ const BYTES_PER_PARAMETER_ROW: f64 = 300.0;
 const BYTES_PER_WEIGHTED_DRAW: f64 = (ORIGINS_PER_CHUNK * size_of::<f64>()) as f64;
 /// The estimated bytes of memory for one value of a posterior draw, such as a parameter.
 const BYTES_PER_DRAW_VALUE: f64 = 100.0;
+/// The estimated bytes of memory for one horizon of a volatility model: the distributions that lead
+/// to it from every node of a grid, under each of a hundred draws.
+const BYTES_PER_HORIZON: f64 = 1e7;
 
 /// A function that reads the data for one model, given the model's index in the configuration and
 /// the request for its data.
@@ -228,6 +231,7 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
             * BLOCK_GIBBS_ORIGINS_PER_CHUNK
             * problem.terminal_state_length()
             * size_of::<f64>()) as f64
+        + plan.horizons.len() as f64 * BYTES_PER_HORIZON
         + simulation_bytes as f64;
     let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
     memory::check_available(bytes, "the backtest", remedy)
