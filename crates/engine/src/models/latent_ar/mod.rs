@@ -370,6 +370,10 @@ impl BatchLikelihood for LatentAr {
         TruncationPlan::default()
     }
 
+    fn rough_plan(&self) -> Option<TruncationPlan> {
+        Some(TruncationPlan::default())
+    }
+
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
         let tolerance_level = plan.tolerance_level + 1;
         (tolerance_level < BATCH_TOLERANCES.len()).then(|| TruncationPlan {

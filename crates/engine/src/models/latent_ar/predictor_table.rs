@@ -18,6 +18,8 @@
 //! gives a smoothed G at twice the spacing, whose sum with f is the same. The table holds several
 //! such coarser levels. With twelve points in the interpolation, the error is below 1e-7.
 
+use std::sync::OnceLock;
+
 use pulp::{Simd, WithSimd};
 
 use super::family::{CountDistribution, CumulantExpansion};
@@ -49,6 +51,8 @@ const SMOOTHING_REACH: usize = 2 * MIDPOINT_WEIGHTS.len() - 1;
 const SMOOTHED_STEP_FRACTION: f64 = 0.5;
 /// No level is made whose spacing exceeds this, since even the widest threshold needs a finer one.
 const MAX_LEVEL_STEP: f64 = 0.18;
+/// The largest number of smoothed levels, which only a step below the rounding error of η reaches.
+const MAX_LEVELS: f64 = 60.0;
 
 /// The mass of η above each of some evenly spaced nodes, which may have been smoothed. It is the
 /// whole mass below the first node, and zero above the last.
@@ -140,8 +144,11 @@ pub struct PredictorTable {
     pub masses: Vec<f64>,
     /// The integral of the density.
     pub total: f64,
-    /// The integral of the density above each node, followed by its ever coarser smoothed levels.
-    levels: Vec<UpperMasses>,
+    /// The integral of the density above each node.
+    upper_masses: UpperMasses,
+    /// The smoothed levels, at two, four and more times the step. Each is computed when a count
+    /// first needs it, and the counts of one distribution seldom need more than two.
+    coarser_levels: Vec<OnceLock<Box<UpperMasses>>>,
 }
 
 impl PredictorTable {
@@ -160,24 +167,36 @@ impl PredictorTable {
             *value = total + mass / 2.0 + correction;
             total += mass;
         }
-        let mut levels = vec![UpperMasses {
-            first,
-            step,
-            values,
-        }];
-        while let Some(level) = levels.last()
-            && level.step > 0.0
-            && 2.0 * level.step <= MAX_LEVEL_STEP
-        {
-            levels.push(level.coarsened(total));
-        }
+        let level_count = (MAX_LEVEL_STEP / step).log2().min(MAX_LEVELS) as usize;
         Self {
             first,
             step,
             masses,
             total,
-            levels,
+            upper_masses: UpperMasses {
+                first,
+                step,
+                values,
+            },
+            coarser_levels: std::iter::repeat_with(OnceLock::new)
+                .take(level_count)
+                .collect(),
         }
+    }
+
+    /// Returns the coarsest level whose spacing is at most `max_step`, or else the table itself.
+    fn level(&self, max_step: f64) -> &UpperMasses {
+        let doublings = ((max_step / self.step) as u64).max(1).ilog2() as usize;
+        let Some(index) = doublings.min(self.coarser_levels.len()).checked_sub(1) else {
+            return &self.upper_masses;
+        };
+        self.coarser_levels[index].get_or_init(|| {
+            let mut level = self.upper_masses.coarsened(self.total);
+            for _ in 0..index {
+                level = level.coarsened(self.total);
+            }
+            Box::new(level)
+        })
     }
 
     /// Returns the value of η at the node with this `index`.
@@ -189,7 +208,7 @@ impl PredictorTable {
     /// Hermite interpolation.
     #[inline(always)]
     fn mass_above(&self, position: f64) -> f64 {
-        let values = &self.levels[0].values;
+        let values = &self.upper_masses.values;
         let i = position as i32 as usize;
         if position <= 0.0 || i >= values.len() - 1 {
             return if position <= 0.0 { self.total } else { 0.0 };
@@ -213,7 +232,7 @@ impl PredictorTable {
         let step = ACCURACY.step(0.0, 2.0 * cumulant.curvature);
         // The sum starts at the threshold's mode, or at the last node if that is lower.
         let upper_tail = if step < self.step {
-            let last = self.levels[0].last();
+            let last = self.upper_masses.last();
             let start = threshold.mode.min(last);
             let position = (start - self.first) / self.step;
             let stride = step / self.step;
@@ -225,8 +244,7 @@ impl PredictorTable {
                 value_at: |node| self.mass_above(position + f64::from(node) * stride),
             })
         } else {
-            let is_fine = |level: &&UpperMasses| level.step <= SMOOTHED_STEP_FRACTION * step;
-            let level = self.levels.iter().rfind(is_fine).unwrap_or(&self.levels[0]);
+            let level = self.level(SMOOTHED_STEP_FRACTION * step);
             let last_index = (level.values.len() - 1) as f64;
             let start_index = ((threshold.mode - level.first) / level.step)
                 .floor()

@@ -504,6 +504,10 @@ impl BatchLikelihood for TvpVar {
         TruncationPlan::default()
     }
 
+    fn rough_plan(&self) -> Option<TruncationPlan> {
+        Some(TruncationPlan::default())
+    }
+
     fn tighten(&self, _: &TruncationPlan) -> Option<TruncationPlan> {
         None
     }
