@@ -210,10 +210,15 @@ impl ResponsePlan {
             impulses: values.clone(),
             variance_shares: values,
         };
+        let stream = |path: usize| random::stream(seed, StreamPurpose::Rotation, &[period, path]);
+        let mut rng = stream(first_path);
         for path in first_path..paths.draw_indices.len().min(first_path + DRAWS_PER_BLOCK) {
             let states = paths.states_at(path, period)?;
             block.explosive_count += usize::from(self.layout.spectral_radius_exceeds(&states, 1.0));
-            let mut rng = random::stream(seed, StreamPurpose::Rotation, &[period, path]);
+            // Only a rotation takes random numbers.
+            if self.sign_restrictions.is_some() {
+                rng = stream(path);
+            }
             match self.identify(&states, &mut rng) {
                 ShockIdentification::Identified(responses) => self.record(&responses, &mut block),
                 ShockIdentification::SignsUnmet(shock) => block.unmet_shocks.push(shock),

@@ -4,7 +4,6 @@
 //! dozen rows costs more than the product.
 
 use pulp::{Simd, WithSimd};
-use tractable_core::stats::add_scaled;
 
 use super::vector::{self, MultiplyAdd};
 
@@ -40,17 +39,7 @@ impl WithSimd for ProductTask<'_> {
         } = self;
         let inner = right.len() / column_count;
         let row_count = left.len() / inner;
-        if column_count < S::F64_LANES {
-            product.fill(0.0);
-            for (row, factors) in product.chunks_mut(column_count).zip(left.chunks(inner)) {
-                for (&factor, right_row) in factors.iter().zip(right.chunks(column_count)) {
-                    add_scaled(row, factor, right_row);
-                }
-            }
-            return;
-        }
         // A block that would pass the last row or column is moved back, and so repeats some entries.
-        let last_start = column_count - S::F64_LANES;
         for block in 0..row_count.div_ceil(BLOCK_ROWS) {
             let rows: [usize; BLOCK_ROWS] =
                 std::array::from_fn(|i| (block * BLOCK_ROWS + i).min(row_count - 1));
@@ -58,6 +47,24 @@ impl WithSimd for ProductTask<'_> {
             for i in 0..BLOCK_ROWS {
                 factors[i] = &left[rows[i] * inner..][..inner];
             }
+            // Rows that are shorter than a vector fill only part of one.
+            let Some(last_start) = column_count.checked_sub(S::F64_LANES) else {
+                let mut sums = [simd.splat_f64s(0.0); BLOCK_ROWS];
+                for (m, right_row) in right.chunks_exact(column_count).enumerate() {
+                    let vector = simd.partial_load_f64s(right_row);
+                    for i in 0..BLOCK_ROWS {
+                        sums[i] =
+                            simd.multiply_add(simd.splat_f64s(factors[i][m]), vector, sums[i]);
+                    }
+                }
+                for i in 0..BLOCK_ROWS {
+                    simd.partial_store_f64s(
+                        &mut product[rows[i] * column_count..][..column_count],
+                        sums[i],
+                    );
+                }
+                continue;
+            };
             for pair in 0..column_count.div_ceil(2 * S::F64_LANES) {
                 let first = 2 * S::F64_LANES * pair;
                 let starts = [

@@ -21,6 +21,7 @@ use tractable_core::stats::add_scaled;
 use tractable_core::{limits, text};
 
 use crate::models::{State, StateRole};
+use crate::numeric::precision::AlignedBuffer;
 use crate::numeric::{matrix_product, triangular, vector};
 
 /// The number of times that the stability test squares the companion matrix. The power 2³⁰ reveals
@@ -383,23 +384,21 @@ impl VarLayout {
         if size == 0 {
             return false;
         }
-        let mut power = vec![0.0; size * size];
-        for (row, equation) in power
-            .chunks_exact_mut(size)
-            .take(k)
-            .zip(states.chunks(self.column_count()))
-        {
+        // The two matrices are aligned, because the products read them many times.
+        let mut buffer = AlignedBuffer::<f64>::zeros::<pulp::Scalar>(2 * size * size);
+        let (mut power, mut square) = buffer.values().split_at_mut(size * size);
+        let equations = states.chunks(self.column_count()).take(k);
+        for (row, equation) in power.chunks_exact_mut(size).zip(equations) {
             add_scaled(row, 1.0 / radius, &equation[1..]);
         }
         for i in k..size {
             power[i * size + i - k] = 1.0 / radius;
         }
-        let mut square = power.clone();
         // The true power is `power` times the exponential of `log_scale`.
         let mut log_scale = 0.0;
         let mut log_norm = 0.0;
         for _ in 0..MAX_SQUARINGS {
-            let norm = vector::dot(&power, &power).sqrt();
+            let norm = vector::dot(power, power).sqrt();
             log_norm = log_scale + norm.ln();
             // A norm below one proves that the radius is not exceeded, and a norm far above the
             // threshold is taken to show that it is.
@@ -407,12 +406,12 @@ impl VarLayout {
                 return log_norm > EXPLOSIVE_LOG_NORM;
             }
             if (log_norm - log_scale).abs() > MAX_UNSCALED_LOG_NORM {
-                for entry in &mut power {
+                for entry in power.iter_mut() {
                     *entry /= norm;
                 }
                 log_scale = log_norm;
             }
-            matrix_product::multiply(&power, &power, size, &mut square);
+            matrix_product::multiply(power, power, size, square);
             std::mem::swap(&mut power, &mut square);
             log_scale *= 2.0;
         }
