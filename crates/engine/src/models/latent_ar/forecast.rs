@@ -4,9 +4,11 @@
 //! periods ahead is phi^h times that state, plus normal noise with the variance
 //! sigma² (1 + phi² + … + phi^(2h − 2)). An *origin* is a number of known periods.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 
 use tractable_core::error::{Result, refuse};
+use tractable_core::stats;
 
 use super::family::CountFamily;
 use super::history::{self, WeightedState};
@@ -16,6 +18,58 @@ use crate::models::{
     BoxedDistribution, DensityTarget, ForecastPeriods, OriginForecasts, PredictiveDistribution,
 };
 use crate::numeric::random::{self, Rng};
+use crate::numeric::vector;
+
+/// The standard deviation of the noise that is added to a point of a `NextStateSampler`, as a
+/// fraction of sigma. The rest of the innovation smooths the filter's nodes.
+const NOISE_IN_SIGMA: f64 = 0.5;
+/// The spacing of the points of a `NextStateSampler`, as a fraction of sigma. The density that they
+/// give is then right to 1e-9.
+const SPACING_IN_SIGMA: f64 = 0.4;
+/// The number of points on each side of its mean that a node reaches, which is over seven standard
+/// deviations.
+const POINTS_PER_SIDE: usize = 16;
+
+/// A sampler of the state in the first period after the origin.
+///
+/// Later counts can shift the filter's nodes, although not the distribution that they stand for. A
+/// path that started from a node would depend on those counts. So the distribution is moved to the
+/// multiples of a fixed spacing, with part of the innovation, and the rest is added to each draw.
+struct NextStateSampler {
+    sigma: f64,
+    /// The first point, as a multiple of the spacing.
+    first: f64,
+    weights: Vec<f64>,
+}
+
+impl NextStateSampler {
+    fn new(nodes: &[WeightedState], dynamics: LatentArDynamics) -> Self {
+        let LatentArDynamics { phi, sigma, .. } = dynamics;
+        let position = |node: &WeightedState| phi * node.state / (SPACING_IN_SIGMA * sigma);
+        let lowest = stats::min(nodes.iter().map(position)).floor();
+        let span = (stats::max(nodes.iter().map(position)) - lowest) as usize;
+        let mut weights = vec![0.0; span + 2 * POINTS_PER_SIDE + 1];
+        let precision = SPACING_IN_SIGMA.powi(2) / (1.0 - NOISE_IN_SIGMA.powi(2));
+        for node in nodes {
+            let offset = position(node) - lowest;
+            let start = -offset.fract() - POINTS_PER_SIDE as f64;
+            let mut densities: [f64; 2 * POINTS_PER_SIDE + 1] =
+                std::array::from_fn(|point| -precision / 2.0 * (start + point as f64).powi(2));
+            vector::map_in_place(&mut densities, vector::exp);
+            stats::add_scaled(&mut weights[offset as usize..], node.weight, &densities);
+        }
+        Self {
+            sigma,
+            first: lowest - POINTS_PER_SIDE as f64,
+            weights,
+        }
+    }
+
+    fn draw(&self, rng: &mut Rng) -> f64 {
+        let point = self.first + random::categorical(rng, &self.weights) as f64;
+        self.sigma * (SPACING_IN_SIGMA * point + NOISE_IN_SIGMA * random::normal(rng))
+    }
+}
 
 impl LatentAr {
     /// Returns the predictive distribution of the `future` periods, given the filtered `nodes` of
@@ -64,11 +118,15 @@ impl LatentAr {
             }
             marginals.push(by_series);
         }
-        let weights: Vec<f64> = nodes.iter().map(|node| node.weight).collect();
+        let sampler = OnceCell::new();
         let path = move |rng: &mut Rng, path: &mut [f64], _: &mut [DensityTarget]| {
-            let mut state = nodes[random::categorical(rng, &weights)].state;
+            let mut state = sampler
+                .get_or_init(|| NextStateSampler::new(&nodes, instance.dynamics))
+                .draw(rng);
             for (step, y) in path.iter_mut().enumerate() {
-                state = phi * state + sigma * random::normal(rng);
+                if step > 0 {
+                    state = phi * state + sigma * random::normal(rng);
+                }
                 *y = instance
                     .count_distribution(step)
                     .draw(instance.fixed_predictors[step] + state, rng);

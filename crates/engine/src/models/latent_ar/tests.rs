@@ -410,3 +410,34 @@ fn the_distribution_function_matches_the_incomplete_beta_function_at_any_count()
         }
     }
 }
+
+#[test]
+fn simulated_paths_have_the_exact_marginal_distributions() {
+    let model = build("poisson", &[900.0, 1100.0, 1300.0], 1.0);
+    let future = ForecastPeriods {
+        horizon: 2,
+        x: Vec::new(),
+        variance_x: Vec::new(),
+        exposure: None,
+        time: None,
+        conditions: Vec::new(),
+        method: ForecastMethod::Exact,
+        paths_only: false,
+    };
+    let mut rng = random::seeded(4);
+    for (phi, sigma) in [(0.99, 0.02), (-0.6, 0.3)] {
+        let theta = theta("poisson", phi, sigma, 7.0);
+        let predictive = model.predictive_distribution(&theta, &[], &future).unwrap();
+        let mut paths = vec![[0.0; 2]; 20_000];
+        for path in &mut paths {
+            (predictive.path_sampler)(&mut rng, path, &mut []);
+        }
+        for (step, marginals) in predictive.marginals.iter().enumerate() {
+            for probability in [0.05, 0.5, 0.9] {
+                let y = marginals[0].quantile(probability);
+                let indicators = paths.iter().map(|path| f64::from(path[step] <= y));
+                assert_mean(indicators, marginals[0].cdf(y), "paths");
+            }
+        }
+    }
+}
