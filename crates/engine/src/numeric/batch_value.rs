@@ -12,26 +12,39 @@ use pulp::Simd;
 use super::precision::Precision;
 use super::vector::{self, MultiplyAdd};
 
-/// The largest absolute argument of `BatchValue::exp`. It keeps the result a normal number.
+/// The largest absolute argument of `SimdValue::exp`. It keeps the result a normal number.
 const MAX_EXPONENT: f64 = 700.0;
 
 /// One number for each member of a SIMD batch. Every operation acts on each lane separately.
-///
-/// It is aligned to a cache line, because a vector that straddles two lines is far slower to store.
 #[derive(Clone, Copy)]
-#[repr(align(64))]
-pub struct BatchValue<S: Simd> {
+pub struct SimdValue<S: Simd, Alignment> {
     simd: S,
     vector: S::f64s,
+    /// This field takes no space, and gives the value the alignment of its type.
+    _alignment: [Alignment; 0],
 }
 
-impl<S: Simd> BatchValue<S> {
+/// A type that is aligned to a cache line.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+pub struct CacheLine;
+
+/// A value with no special alignment, for long lists. Large aligned blocks that are allocated again
+/// and again fragment the heap.
+pub type BatchValue<S> = SimdValue<S, ()>;
+
+/// A value that never straddles two cache lines, for matrices that are rewritten in every period.
+/// Such a vector is far quicker to store.
+pub type AlignedBatchValue<S> = SimdValue<S, CacheLine>;
+
+impl<S: Simd, A: Copy> SimdValue<S, A> {
     /// Returns `value` in every lane.
     #[inline(always)]
     pub fn splat(simd: S, value: f64) -> Self {
         Self {
             simd,
             vector: simd.splat_f64s(value),
+            _alignment: [],
         }
     }
 
@@ -42,6 +55,7 @@ impl<S: Simd> BatchValue<S> {
         Self {
             simd,
             vector: f64::from_lanes::<S>(items.len(), |lane| value_of(&items[lane])),
+            _alignment: [],
         }
     }
 
@@ -53,10 +67,7 @@ impl<S: Simd> BatchValue<S> {
 
     #[inline(always)]
     fn with_vector(self, vector: S::f64s) -> Self {
-        Self {
-            simd: self.simd,
-            vector,
-        }
+        Self { vector, ..self }
     }
 
     /// Returns the number in each lane.
@@ -163,10 +174,10 @@ impl<S: Simd> BatchValue<S> {
     }
 }
 
-/// Implements a binary operator whose right operand is a `BatchValue` or a plain number.
+/// Implements a binary operator whose right operand is a `SimdValue` or a plain number.
 macro_rules! operator {
     ($name:ident, $method:ident, $simd_method:ident) => {
-        impl<S: Simd> $name for BatchValue<S> {
+        impl<S: Simd, A: Copy> $name for SimdValue<S, A> {
             type Output = Self;
 
             #[inline(always)]
@@ -175,7 +186,7 @@ macro_rules! operator {
             }
         }
 
-        impl<S: Simd> $name<f64> for BatchValue<S> {
+        impl<S: Simd, A: Copy> $name<f64> for SimdValue<S, A> {
             type Output = Self;
 
             #[inline(always)]
@@ -191,7 +202,7 @@ operator!(Sub, sub, sub_f64s);
 operator!(Mul, mul, mul_f64s);
 operator!(Div, div, div_f64s);
 
-impl<S: Simd> Neg for BatchValue<S> {
+impl<S: Simd, A: Copy> Neg for SimdValue<S, A> {
     type Output = Self;
 
     #[inline(always)]

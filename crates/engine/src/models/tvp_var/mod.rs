@@ -26,6 +26,7 @@
 //! over the T periods. Series in raw levels are then as well conditioned as any others.
 
 mod batch_filter;
+mod batch_recursions;
 mod covariance_filter;
 mod forecast;
 mod importance_sampling;
