@@ -14,11 +14,11 @@ use rayon::prelude::*;
 use serde_json::{Map, json};
 use tractable_core::error::Result;
 use tractable_core::{stats, text};
+use tractable_engine::inference::Observer;
 use tractable_engine::inference::comparison::{ComparedModel, InformationCriteria, log_jacobians};
 
 use super::loaded_run::LoadedRun;
 use super::model_labels::distinct_labels;
-use super::observers::InterruptObserver;
 use super::output::Output;
 use crate::report::answer::ranking;
 use crate::report::comparison_page::{self, LogScoreSeries};
@@ -70,6 +70,7 @@ impl<'a> ComparedRun<'a> {
         run: &'a LoadedRun,
         log_jacobian_terms: &'a [f64],
         has_count_model: bool,
+        observer: &dyn Observer,
     ) -> Result<Self> {
         let criteria = run.stored.table("criteria")?;
         let log_jacobian: f64 = log_jacobian_terms.iter().sum();
@@ -82,7 +83,7 @@ impl<'a> ComparedRun<'a> {
             dic: criteria.float("dic")? - 2.0 * log_jacobian,
             p_d: criteria.float("p_d")?,
             maximum: if run.has_posterior() {
-                InformationCriteria::from_fit(&run.fit, log_jacobian, &InterruptObserver)?
+                InformationCriteria::from_fit(&run.fit, log_jacobian, observer)?
             } else {
                 None
             },
@@ -358,9 +359,17 @@ fn rank(
 ) -> Result<Output> {
     let labels = run_labels(runs);
     let activity = console.activity("finding the maxima");
+    let run_progress = <dyn Observer>::stage(&activity, 1.0 / runs.len() as f64);
     let has_count_model = runs.iter().any(|run| run.fit.problem.model.is_count());
-    let evaluate_run =
-        |i: usize| ComparedRun::new(&labels[i], &runs[i], &log_jacobians[i], has_count_model);
+    let evaluate_run = |i: usize| {
+        ComparedRun::new(
+            &labels[i],
+            &runs[i],
+            &log_jacobians[i],
+            has_count_model,
+            &run_progress,
+        )
+    };
     let mut compared_runs: Vec<ComparedRun> = (0..runs.len())
         .into_par_iter()
         .map(evaluate_run)

@@ -20,7 +20,7 @@ use tractable_engine::inference::filtered_states::{self, filtered_draw_count};
 use tractable_engine::inference::outlier_notices::outlier_notices;
 use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
 use tractable_engine::inference::state_paths::{PathShape, StatePaths};
-use tractable_engine::inference::{Fit, WarmStart, fit};
+use tractable_engine::inference::{Fit, Observer, WarmStart, fit};
 use tractable_engine::models::FilterOutput;
 use tractable_readers::process::interrupt;
 
@@ -28,7 +28,7 @@ use super::data_changes;
 use super::forecast_computation::compute_forecast_tables;
 use super::job::Job;
 use super::loaded_run::LoadedRun;
-use super::observers::{InterruptObserver, JobObserver};
+use super::observers::JobObserver;
 use super::resumable_output::ResumableOutput;
 use crate::config::PlannedForecast;
 use crate::report::Console;
@@ -37,6 +37,12 @@ use crate::store::{
     self, DATA_FILE_KEY, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
     RunInfo, StoredRun, manifest,
 };
+
+/// The usual share of drawing and writing the paths in the time that the states take. The bands
+/// take the rest.
+const PATHS_SHARE: f64 = 0.85;
+/// The usual share of the smoothed states in the time that the bands take.
+const SMOOTHED_BANDS_SHARE: f64 = 0.25;
 
 /// The place to which runs write their files.
 #[derive(Clone, Copy)]
@@ -184,14 +190,15 @@ fn write_fit_tables(
     sink: &dyn OutputSink,
     console: &Console,
 ) -> Result<RunInfo> {
-    let _activity = console.activity("drawing the states");
+    let activity = console.activity("drawing the states");
+    let progress: &dyn Observer = &activity;
     let diagnose = || -> Result<FitDiagnostics> {
         let diagnostics = FitDiagnostics::from_fit(fit, job.config.interval_level)?;
         tables::write_posterior(sink, fit, &diagnostics)?;
         Ok(diagnostics)
     };
     let (diagnostics, paths_result) = rayon::join(diagnose, || {
-        tables::write_paths(sink, fit, &paths, &InterruptObserver)
+        tables::write_paths(sink, fit, &paths, &progress.stage(PATHS_SHARE))
     });
     let FitDiagnostics {
         filter_output,
@@ -200,7 +207,15 @@ fn write_fit_tables(
         ..
     } = diagnostics?;
     paths_result?;
-    findings.extend(write_states(job, fit, paths, filter_output, sink)?);
+    let bands_progress = progress.stage(1.0 - PATHS_SHARE);
+    findings.extend(write_states(
+        job,
+        fit,
+        paths,
+        filter_output,
+        sink,
+        &bands_progress,
+    )?);
     Ok(build_run_info(job, fit, verdict, &findings))
 }
 
@@ -212,10 +227,11 @@ pub(super) fn write_states(
     paths: StatePaths,
     filter_output: FilterOutput,
     sink: &dyn OutputSink,
+    observer: &dyn Observer,
 ) -> Result<Vec<Remark>> {
     let problem = &job.problem;
     let level = job.config.interval_level;
-    let smoothed_bands = paths.bands(level, &InterruptObserver)?;
+    let smoothed_bands = paths.bands(level, &observer.stage(SMOOTHED_BANDS_SHARE))?;
     let mut findings = outlier_notices(problem, &smoothed_bands);
     if let Some(plan) = &job.responses {
         let dated_responses = plan.compute(fit, &paths, level)?;
@@ -242,7 +258,7 @@ pub(super) fn write_states(
             shape,
             level,
             allocate,
-            &InterruptObserver,
+            &observer.stage(1.0 - SMOOTHED_BANDS_SHARE),
         )?);
     }
     let table = tables::states_table(

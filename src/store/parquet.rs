@@ -16,7 +16,7 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::basic::Compression;
+use parquet::basic::{Compression, ZstdLevel};
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::reader::ChunkReader;
@@ -184,9 +184,20 @@ pub struct ParquetWriter {
 impl ParquetWriter {
     /// Starts a Parquet file with the column names and types of `template`. Returns its writer and
     /// the encoder of its row groups.
-    pub fn create(
+    pub fn create(file: OutputFile, template: &DataFrame) -> Result<(Self, RowGroupEncoder)> {
+        Self::with_compression(file, template, ZstdLevel::default())
+    }
+
+    /// Does the work of `create` for a large table of random draws. It only removes repeats, since
+    /// coding the bytes of such floats by their frequency takes long and saves a twentieth.
+    pub fn for_draws(file: OutputFile, template: &DataFrame) -> Result<(Self, RowGroupEncoder)> {
+        Self::with_compression(file, template, ZstdLevel::try_new(-1).unwrap_or_default())
+    }
+
+    fn with_compression(
         OutputFile { writer, path }: OutputFile,
         template: &DataFrame,
+        level: ZstdLevel,
     ) -> Result<(Self, RowGroupEncoder)> {
         let field = |DataFrameColumn { name, values }: &DataFrameColumn| {
             let (data_type, nullable) = match values {
@@ -215,7 +226,7 @@ impl ParquetWriter {
             template.columns.iter().map(field).collect::<Vec<_>>(),
         ));
         let mut properties = WriterProperties::builder()
-            .set_compression(Compression::ZSTD(Default::default()))
+            .set_compression(Compression::ZSTD(level))
             .set_dictionary_enabled(false)
             .set_statistics_enabled(EnabledStatistics::None)
             .set_write_batch_size(WRITE_BATCH_SIZE)

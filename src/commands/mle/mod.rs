@@ -109,7 +109,7 @@ fn write_plug_in_states(
     }
     let paths = store::allocate_paths(sink, problem, job.path_count, fit.plan.total_draws())?;
     paths.draw(fit, &InterruptObserver)?;
-    run_pipeline::write_states(job, fit, paths, filter_output, sink).map(drop)
+    run_pipeline::write_states(job, fit, paths, filter_output, sink, &InterruptObserver).map(drop)
 }
 
 /// Locks the folder for this job's estimates, and prepares it for writing. Returns `None` if there
@@ -140,9 +140,11 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
         seed: job.config.sampling_plan.seed,
     };
 
+    let activity = console.activity("finding the maximum");
     // The empty slice means that the search has no starting points besides its own.
-    let maximum = MaximumLikelihoodFit::find(&job.problem, &[], plan.seed, &InterruptObserver)?;
+    let maximum = MaximumLikelihoodFit::find(&job.problem, &[], plan.seed, &activity)?;
     let covariance = maximum.asymptotic_covariance();
+    drop(activity);
     let mut warnings = maximisation_warnings(&maximum, covariance.is_some());
     console.warnings(&warnings);
     let estimates = estimates_table(&maximum, covariance.as_ref(), level);
@@ -265,7 +267,6 @@ pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, StoredResults)
     console.remarks(&job.all_remarks());
     job.problem.require_exact_likelihood("mle")?;
     job.require_feasible_in_memory()?;
-    let _activity = console.activity("finding the maximum");
     let memory = MemorySink::default();
     let output = estimate(job, Some(&memory), console)?;
     let results = StoredResults {

@@ -93,16 +93,21 @@ pub fn states_table(
 fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> DataFrame {
     let stored_periods = fit.problem.path_periods();
     let period_count = stored_periods.len();
-    let draws = group
-        .draw_indices
-        .iter()
-        .flat_map(|&draw| std::iter::repeat_n(draw, period_count));
-    let mut frame = DataFrame::from_draw_indices(draws, fit.plan.draws).with_integers(
+    let draws = DataFrame::from_draw_indices(group.draw_indices.iter().copied(), fit.plan.draws);
+    let mut frame = DataFrame::default();
+    for column in draws.columns {
+        if let ColumnValues::Integer(by_path) = column.values {
+            let mut values = Vec::with_capacity(by_path.len() * period_count);
+            for value in by_path {
+                values.resize(values.len() + period_count, value);
+            }
+            frame.push(&column.name, ColumnValues::Integer(values));
+        }
+    }
+    let periods: Vec<i32> = stored_periods.map(|period| period as i32 + 1).collect();
+    frame.push(
         "t",
-        group
-            .draw_indices
-            .iter()
-            .flat_map(|_| stored_periods.start + 1..=stored_periods.end),
+        ColumnValues::Integer(periods.repeat(group.draw_indices.len())),
     );
     // A path holds all the periods of its first state, then those of the second, and so on.
     for (state, name) in names.iter().enumerate() {
@@ -138,7 +143,7 @@ pub fn write_paths(
         },
     );
     let (mut writer, encoder) =
-        ParquetWriter::create(folder.create("state_draws.parquet")?, &template)?;
+        ParquetWriter::for_draws(folder.create("state_draws.parquet")?, &template)?;
     paths.stream(
         fit,
         observer,

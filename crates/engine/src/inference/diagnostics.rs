@@ -42,8 +42,11 @@ impl FitDiagnostics {
     pub fn from_fit(fit: &Fit, level: f64) -> Result<Self> {
         let problem = &fit.problem;
         let mean = point_estimate(fit);
-        let parameters = fit.summaries(level);
-        let filter_output = filter_at_mean(fit, &mean)?;
+        let ((parameters, derived), filter_output) = rayon::join(
+            || rayon::join(|| fit.summaries(level), || fit.derived_summaries(level)),
+            || filter_at_mean(fit, &mean),
+        );
+        let filter_output = filter_output?;
         let deviance = DevianceSummary::from_log_likelihoods(
             &fit.trace.log_likelihoods,
             log_likelihood_at(fit, &mean).unwrap_or(f64::NAN),
@@ -64,7 +67,7 @@ impl FitDiagnostics {
         }
         Ok(Self {
             verdict: convergence_verdict(fit, &parameters, level),
-            derived: fit.derived_summaries(level),
+            derived,
             parameters,
             filter_output,
             deviance,

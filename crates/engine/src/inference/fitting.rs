@@ -8,6 +8,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rayon::prelude::*;
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 use tractable_core::stats::add_scaled;
@@ -302,11 +303,12 @@ impl FitContext<'_> {
         };
         let mut kept_evaluations = EvaluationCounts::default();
         for chain in &sampler.chains {
-            for position in chain.positions.chunks(space.dimension().max(1)) {
-                let theta = space.constrain(position).theta;
-                for (column, index) in columns.iter_mut().zip(space.free_indices()) {
-                    column.push(theta[index]);
-                }
+            let positions = chain.positions.par_chunks(space.dimension().max(1));
+            let thetas: Vec<Vec<f64>> = positions
+                .map(|position| space.constrain(position).theta)
+                .collect();
+            for (column, index) in columns.iter_mut().zip(space.free_indices()) {
+                column.extend(thetas.iter().map(|theta| theta[index]));
             }
             trace.log_densities.extend(&chain.log_densities);
             trace.log_likelihoods.extend(&chain.log_likelihoods);

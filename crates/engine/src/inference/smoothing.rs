@@ -189,6 +189,7 @@ impl StatePaths {
         let draw_group = |&index: &usize| {
             let paths = index * per_group..((index + 1) * per_group).min(count);
             let values = self.draw_or_load(fit, smoothers.as_ref(), paths.clone(), observer)?;
+            observer.advance(paths.len() as f64 / count as f64);
             Ok(encode(PathGroup {
                 index,
                 draw_indices: &self.draw_indices[paths],
@@ -245,6 +246,7 @@ impl StatePaths {
                     draws.extend(values[i..].iter().step_by(width));
                     *band = Band::from_draws(&mut draws, level);
                 }
+                observer.advance(width as f64 / self.length as f64);
                 Ok(())
             })?;
         Ok(bands)

@@ -10,7 +10,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::optimize::{self, KnownModeTest, LocalMaximum};
+use super::optimize::{self, BatchObjective, KnownModeTest, LocalMaximum};
 
 /// The finite-difference step, in standard deviations along its coordinate.
 const DIFFERENCE_STEP: f64 = 0.2;
@@ -23,10 +23,6 @@ const BASE_BATCHES: usize = 30;
 const BATCHES_PER_COORDINATE: usize = 3;
 /// The search ends when a step has been shortened to this fraction of its first length.
 const MIN_STEP_FRACTION: f64 = 0.02;
-
-/// A function to maximise, at several points at once. It returns `None` if it has no finite value
-/// at one of them.
-pub type BatchObjective<'a> = &'a (dyn Fn(&[Vec<f64>]) -> Option<Vec<f64>> + Sync);
 
 /// The way in which a rough maximisation ended.
 pub enum AscentOutcome {

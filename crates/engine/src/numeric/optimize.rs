@@ -66,6 +66,10 @@ const BARRIER_DISTANCE: f64 = 0.02;
 /// A function to maximise. It returns minus infinity for a point that it rejects.
 pub type Objective<'a> = &'a (dyn Fn(&[f64]) -> f64 + Sync);
 
+/// A function to maximise, at several points at once. It returns `None` if it has no finite value
+/// at one of them.
+pub type BatchObjective<'a> = &'a (dyn Fn(&[Vec<f64>]) -> Option<Vec<f64>> + Sync);
+
 /// A test of whether a position has some property.
 pub type PositionPredicate<'a> = &'a (dyn Fn(&[f64]) -> bool + Sync);
 
@@ -245,21 +249,41 @@ impl LocalMaximum {
     /// Returns minus the Hessian at the mode, in local coordinates, by central differences of size
     /// `step`.
     pub fn information(&self, objective: Objective, step: f64) -> DMatrix<f64> {
-        let dimension = self.position.len();
-        let pairs: Vec<_> = (0..dimension)
-            .flat_map(|i| (0..=i).map(move |j| (i, j)))
+        let points = self.hessian_points(step);
+        let mut values: Vec<f64> = points[1..]
+            .par_iter()
+            .map(|point| objective(point))
             .collect();
+        values.insert(0, self.value);
+        self.information_from_values(&values, step)
+    }
+
+    /// Returns the points of the central differences of size `step`: the mode, and then a pair along
+    /// the sum of each two axes, in the order of a lower triangle by rows.
+    fn hessian_points(&self, step: f64) -> Vec<Vec<f64>> {
+        let dimension = self.position.len();
+        let mut points = vec![self.position.as_slice().to_vec()];
+        for i in 0..dimension {
+            for j in 0..=i {
+                let z = coordinate_vector(dimension, i, step)
+                    + coordinate_vector(dimension, j, if i == j { 0.0 } else { step });
+                for z in [z.clone(), -z] {
+                    points.push((&self.position + &self.axes * z).as_slice().to_vec());
+                }
+            }
+        }
+        points
+    }
+
+    /// Returns minus the Hessian, given the objective's `values` at the `hessian_points`.
+    fn information_from_values(&self, values: &[f64], step: f64) -> DMatrix<f64> {
+        let dimension = self.position.len();
         // The second difference along the sum of axes i and j estimates I_ii + 2 I_ij + I_jj, for
-        // the information matrix I. The results are stored as a lower triangle, row by row.
-        let second_difference = |&(i, j): &(usize, usize)| {
-            let z = coordinate_vector(dimension, i, step)
-                + coordinate_vector(dimension, j, if i == j { 0.0 } else { step });
-            (2.0 * self.value
-                - self.evaluate_local(objective, &z)
-                - self.evaluate_local(objective, &-&z))
-                / (step * step)
-        };
-        let second_differences: Vec<f64> = pairs.par_iter().map(second_difference).collect();
+        // the information matrix I.
+        let second_differences: Vec<f64> = values[1..]
+            .chunks(2)
+            .map(|pair| (2.0 * values[0] - pair[0] - pair[1]) / (step * step))
+            .collect();
         let difference_for =
             |i: usize, j: usize| second_differences[i.max(j) * (i.max(j) + 1) / 2 + i.min(j)];
         DMatrix::from_fn(dimension, dimension, |i, j| {
@@ -278,7 +302,24 @@ impl LocalMaximum {
             return;
         }
         self.rescale_axes(objective);
-        let information = self.information(objective, HESSIAN_STEP);
+        self.fit_axes_to(self.information(objective, HESSIAN_STEP), step_scales);
+    }
+
+    /// Does the work of `fit_axes_to_hessian` with a rough objective, for axes that are already
+    /// about a standard deviation long. Returns whether that objective could be evaluated.
+    pub fn fit_axes_roughly(&mut self, objective: BatchObjective, step_scales: &[f64]) -> bool {
+        let Some(values) = objective(&self.hessian_points(HESSIAN_STEP)) else {
+            return false;
+        };
+        self.fit_axes_to(
+            self.information_from_values(&values, HESSIAN_STEP),
+            step_scales,
+        );
+        true
+    }
+
+    /// Replaces the axes by the principal axes of an `information` matrix, if it is finite.
+    fn fit_axes_to(&mut self, information: DMatrix<f64>, step_scales: &[f64]) {
         if information.iter().all(|entry| entry.is_finite()) {
             let eigen = information.symmetric_eigen();
             let lengths = eigen

@@ -254,7 +254,8 @@ impl<NodeData: Copy + Default> BandMatrix<NodeData> {
             self.filled_blocks.start.min(block)..self.filled_blocks.end.max(block + 1);
     }
 
-    /// Computes the tile from the block `from` to the block `to`, and appends it to `tiles`.
+    /// Appends to `tiles` the tile from the block `from` to the block `to`. It is copied if another
+    /// level already has it.
     fn push_tile(
         &mut self,
         transition: &impl Transition<NodeData>,
@@ -262,6 +263,16 @@ impl<NodeData: Copy + Default> BandMatrix<NodeData> {
         from: usize,
         to: usize,
     ) {
+        let level_count = self.levels.thresholds().len();
+        for matrix in &self.matrices[regime * level_count..][..level_count] {
+            if let Some(row) = matrix.tile_rows.get(from)
+                && row.destinations.contains(&to)
+            {
+                return self
+                    .tiles
+                    .push(self.tiles[row.first_tile + to - row.destinations.start]);
+            }
+        }
         let tile = vector::vectorised(
             #[inline(always)]
             || transition.tile(regime, &self.node_data[from], &self.node_data[to]),

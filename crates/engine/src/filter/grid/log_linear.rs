@@ -177,50 +177,63 @@ impl<L: LogLinearGrid> LogLinearEmission<'_, L> {
         let mut prepared = vec![None; history.band.node_data.len()];
         let mut reweighted = ReweightedDistribution::default();
         for t in periods {
-            let observed_indicator = f64::from(self.is_observed(t));
-            let mut max_log_weight = [f64::NEG_INFINITY; BLOCK_SIZE];
-            let ReweightedDistribution { weights, .. } = &mut reweighted;
-            weights.clear();
             for block in history.window_of(t) {
-                let BlockEmissionTerms { offset, slope, .. } = prepared[block]
-                    .get_or_insert_with(|| self.prepare(&history.band.node_data[block]));
-                let mut log_weights = slope
-                    .values
-                    .map(|slope| LN_2 * self.coefficients[t] * slope);
-                if let Some(power) = self.grid.tail_power() {
-                    vector::map_in_place(
-                        &mut log_weights,
-                        #[inline(always)]
-                        move |linear| -power * vector::ln_1p(-linear / power),
-                    );
-                }
-                for slot in 0..BLOCK_SIZE {
-                    log_weights[slot] += LN_2 * observed_indicator * offset.values[slot];
-                    max_log_weight[slot] = max_log_weight[slot].max(log_weights[slot]);
-                }
-                weights.extend(log_weights);
+                prepared[block].get_or_insert_with(|| self.prepare(&history.band.node_data[block]));
             }
-            let max_log_weight = stats::max(max_log_weight);
-            let mut stored_total = 0.0;
-            vector::map_in_place(
-                weights,
+            vector::vectorised(
                 #[inline(always)]
-                move |log_weight| vector::exp(log_weight - max_log_weight),
+                || self.reweight_period(history, t, &prepared, &mut reweighted),
             );
-            for (block_weights, (_, stored)) in vector::chunks_mut::<BLOCK_SIZE>(weights)
-                .iter_mut()
-                .zip(history.stored_blocks(t))
-            {
-                stored_total += vector::sum(&stored.values);
-                for (weight, mass) in block_weights.iter_mut().zip(stored.values) {
-                    *weight *= mass;
-                }
-            }
-            reweighted.total = vector::sum(&reweighted.weights);
-            reweighted.log_mean_weight = max_log_weight + reweighted.total.ln() - stored_total.ln();
-            reweighted.first_node = history.window_of(t).start * BLOCK_SIZE;
             visit(t, &reweighted);
         }
+    }
+
+    /// Overwrites `reweighted` with the result for period `t`. `prepared` must hold the terms of
+    /// the blocks in that period's window.
+    #[inline(always)]
+    fn reweight_period(
+        &self,
+        history: &FilterHistory<L::NodeData>,
+        t: usize,
+        prepared: &[Option<BlockEmissionTerms>],
+        reweighted: &mut ReweightedDistribution,
+    ) {
+        let window = history.window_of(t);
+        reweighted.first_node = window.start * BLOCK_SIZE;
+        reweighted.weights.resize(window.len() * BLOCK_SIZE, 0.0);
+        let weights = vector::chunks_mut::<BLOCK_SIZE>(&mut reweighted.weights);
+        let coefficient = LN_2 * self.coefficients[t];
+        let offset_factor = LN_2 * f64::from(self.is_observed(t));
+        let mut maxima = [f64::NEG_INFINITY; BLOCK_SIZE];
+        for (block_weights, terms) in weights.iter_mut().zip(prepared[window].iter().flatten()) {
+            let mut log_weights = terms.slope.values;
+            for log_weight in &mut log_weights {
+                *log_weight *= coefficient;
+            }
+            if let Some(power) = self.grid.tail_power() {
+                for log_weight in &mut log_weights {
+                    *log_weight = -power * vector::ln_1p(-*log_weight / power);
+                }
+            }
+            for slot in 0..BLOCK_SIZE {
+                log_weights[slot] += offset_factor * terms.offset.values[slot];
+                maxima[slot] = maxima[slot].max(log_weights[slot]);
+            }
+            *block_weights = log_weights;
+        }
+        let max_log_weight = stats::max(maxima);
+        let mut stored_totals = [0.0; BLOCK_SIZE];
+        for (block_weights, (_, stored)) in weights.iter_mut().zip(history.stored_blocks(t)) {
+            let mut values = *block_weights;
+            for slot in 0..BLOCK_SIZE {
+                stored_totals[slot] += stored.values[slot];
+                values[slot] = stored.values[slot] * vector::exp(values[slot] - max_log_weight);
+            }
+            *block_weights = values;
+        }
+        reweighted.total = vector::sum(&reweighted.weights);
+        reweighted.log_mean_weight =
+            max_log_weight + reweighted.total.ln() - vector::sum(&stored_totals).ln();
     }
 }
 

@@ -118,7 +118,7 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
 
     /// Builds the transition probabilities from the positions in `window` into the block that
     /// contains `group`. It adds one block of origins at a time, until the window is covered or the
-    /// band ends.
+    /// band ends. Returns the number of blocks that it added.
     #[cold]
     #[inline(never)]
     pub fn build(
@@ -127,8 +127,9 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
         grids: &mut dyn BatchGrids,
         group: usize,
         window: Range<usize>,
-    ) {
+    ) -> usize {
         let to = group / GROUPS_PER_BLOCK;
+        let mut added_blocks = 0;
         simd.vectorize(
             #[inline(always)]
             || {
@@ -149,6 +150,7 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                         break;
                     };
                     self.add_tiles(grids, from, to);
+                    added_blocks += 1;
                     for incoming in &mut self.incoming[to * GROUPS_PER_BLOCK..][..GROUPS_PER_BLOCK]
                     {
                         Self::update_origin_ranges(
@@ -160,6 +162,7 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                 }
             },
         );
+        added_blocks
     }
 
     /// Adds the probabilities of moving from the block `from` to the block `to`. `from` must be

@@ -170,6 +170,9 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             let cutoffs = [thresholds.lower_tail[t], thresholds.upper_tail[t]]
                 .map(|threshold| cutoffs[usize::from(threshold)]);
             total = filter.run_period(&period, cutoffs, &mut window, distribution);
+            if filter.is_over_work_limit() {
+                return vec![None; lane_count];
+            }
             origins = window.start * GROUP_SIZE..window.end * GROUP_SIZE;
             if let Some(totals) = &mut running_totals
                 && t >= totals.first_period

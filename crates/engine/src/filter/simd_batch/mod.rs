@@ -32,7 +32,7 @@
 //! what is dropped has negligible probability given all the data. The result is accurate only as
 //! far as those thresholds hold at the batch's points, so the caller must check it against the full
 //! filter. A lane returns `None` if its numbers leave the floating-point range or its state leaves
-//! the positions.
+//! the positions. All lanes do if their points are so unlike that they are quicker to filter alone.
 
 mod aligned_grids;
 mod band_matrix;

@@ -50,6 +50,21 @@ const MAX_SLOPE: f64 = 1e30;
 /// observation that is less likely than usual.
 const OUTLIER_LOG_MARGIN: f64 = 12.0;
 
+// The lanes share their window and their band. If one has a persistence near one and another does
+// not, the window is wide and the matrix is dense, and the batch can cost a thousand times as much
+// as its points would alone. The next four constants limit its work, in vector multiply-adds.
+
+/// The work of building one tile of the matrix in all lanes.
+const WORK_PER_TILE: usize = 6_000;
+/// The work that is allowed from the start, which builds five times the usual number of tiles.
+const INITIAL_WORK_LIMIT: usize = 500 * WORK_PER_TILE;
+/// The further work that each period is allowed. It is about what the full filter takes for all the
+/// points of an ordinary batch.
+const WORK_LIMIT_PER_PERIOD: usize = 15_000;
+/// The further work that a period is allowed for each position of its window, since a wide
+/// distribution slows the full filter too.
+const WORK_LIMIT_PER_POSITION: usize = 100;
+
 /// Returns the base-2 exponent of the total mass to which the distributions are rescaled in the
 /// precision `P`.
 pub fn mass_exponent<P: Precision>() -> i32 {
@@ -131,6 +146,10 @@ pub struct BatchFilter<'a, P: Precision, S: Simd> {
     pub validity_margin: P::Vector<S>,
     /// A group of zeros, which serves as the emission offsets of a period without an observation.
     zero_offsets: VectorGroup<P::Vector<S>>,
+    /// The work that has been done so far, in vector multiply-adds.
+    work: usize,
+    /// The work that is allowed up to the current period.
+    work_limit: usize,
 }
 
 impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
@@ -159,7 +178,16 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
             prepared_groups: 0..0,
             validity_margin: P::splat(simd, 1.0),
             zero_offsets: VectorGroup::zero(),
+            work: 0,
+            work_limit: INITIAL_WORK_LIMIT,
         }
+    }
+
+    /// Returns whether the batch has cost more than filtering its points one by one would have. Its
+    /// distributions are then invalid.
+    #[inline(always)]
+    pub fn is_over_work_limit(&self) -> bool {
+        self.work > self.work_limit
     }
 
     /// Computes the emission terms of `groups`, and of all the groups between them and those
@@ -259,7 +287,11 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
         let covered_origins = &matrix.incoming[group].covered_origins;
         if period.origins.start < covered_origins.start || period.origins.end > covered_origins.end
         {
-            matrix.build(self.simd, self.grids, group, period.origins.clone());
+            if self.work > self.work_limit {
+                return predicted.copy_from_slice(&VectorGroup::zero().vectors);
+            }
+            let tiles = matrix.build(self.simd, self.grids, group, period.origins.clone());
+            self.work += WORK_PER_TILE * tiles;
         }
         let incoming = &matrix.incoming[group];
         let [below, above] = period.levels;
@@ -267,6 +299,7 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
             .start
             .max(period.origins.start);
         let high = incoming.origins_by_level[above].end.min(period.origins.end);
+        self.work += GROUP_SIZE * high.saturating_sub(low);
         let mut sums = VectorGroup::zero().vectors;
         if low >= high {
             // No origin in the window reaches this group, so its masses stay zero.
@@ -476,6 +509,8 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
         let [lower_cutoff, upper_cutoff] = [P::splat(simd, cutoffs[0]), P::splat(simd, cutoffs[1])];
         let mut total = P::splat(simd, 0.0);
         let mut new_groups = window.clone();
+        self.work_limit +=
+            WORK_LIMIT_PER_PERIOD + WORK_LIMIT_PER_POSITION * GROUP_SIZE * window.len();
         let (lower_limit, upper_limit) = loop {
             total = P::add(
                 simd,

@@ -2,7 +2,8 @@
 //!
 //! A backtest reweights only some of a fit's draws. So a refit keeps as many as give those their
 //! full effective sample size, at the efficiency that the sampler had in the fit before. If that is
-//! too few to converge, the model is fitted again with all the draws that the plan asks for.
+//! too few to converge, the model is fitted again with all the warm-up and all the draws that the
+//! plan asks for.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,6 +30,8 @@ const MIN_REFIT_ESS: f64 = 1_500.0;
 pub struct RefitStart {
     /// The whole parameter vector at the posterior medians, where the search for the mode begins.
     pub median: Vec<f64>,
+    /// Whole parameter vectors, resampled from the earlier posterior, to which the sampler is tuned.
+    pub draws: Vec<Vec<f64>>,
     /// The number of draws that each chain needs to keep.
     pub draws_per_chain: usize,
 }
@@ -80,9 +83,10 @@ impl OriginFit {
         // A fit within a backtest has no checkpoints or progress of its own.
         let observer = observer.stage(0.0);
         if let Some(start) = start {
-            let fit_from_start = |draws: usize| {
+            let fit_from_start = |draws: usize, initial_draws: Vec<Vec<f64>>| {
                 let warm_start = WarmStart {
                     initial_theta: Some(start.median.clone()),
+                    initial_draws,
                     ..WarmStart::default()
                 };
                 let fit = fit(
@@ -93,12 +97,12 @@ impl OriginFit {
                 )?;
                 Ok(Self::from_fit(fit, plan))
             };
-            let mut result = fit_from_start(start.draws_per_chain);
+            let mut result = fit_from_start(start.draws_per_chain, start.draws);
             let is_unconverged = result
                 .as_ref()
                 .is_ok_and(|result| !result.verdict.converged);
-            if is_unconverged && start.draws_per_chain < sampling.draws {
-                result = fit_from_start(sampling.draws);
+            if is_unconverged {
+                result = fit_from_start(sampling.draws, Vec::new());
             }
             // A single start can end at a singularity that the model's own starts avoid.
             if !matches!(result, Err(Error::NoPosterior(_))) {

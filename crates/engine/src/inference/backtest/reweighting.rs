@@ -176,6 +176,7 @@ impl BacktestRunner<'_> {
             && previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION;
         is_close.then(|| RefitStart {
             median: previous.draws.median(&previous.weights),
+            draws: previous.draws.resampled(&previous.weights),
             draws_per_chain: previous.refit_draws,
         })
     }

@@ -106,6 +106,21 @@ impl ImportanceWeights {
 }
 
 impl WeightedDraws {
+    /// Returns the parameter vectors after systematic resampling by their `weights`, with a fixed
+    /// offset of ½.
+    pub fn resampled(&self, weights: &ImportanceWeights) -> Vec<Vec<f64>> {
+        let mut resampled = Vec::new();
+        let mut remainder = 0.5;
+        for (theta, weight) in self.thetas.iter().zip(&weights.values) {
+            remainder += weight * self.thetas.len() as f64;
+            while remainder >= 1.0 {
+                resampled.push(theta.clone());
+                remainder -= 1.0;
+            }
+        }
+        resampled
+    }
+
     /// Takes at most `max_draws` evenly spaced draws from a fit, or a single one if the posterior
     /// is a point mass.
     ///

@@ -140,7 +140,9 @@ impl<'a> MaximumLikelihoodFit<'a> {
         ]
         .concat();
         let objective = |position: &[f64]| log_likelihood(exact, &space, position);
-        let Some(result) = multistart::maximise(&objective, problem, &space, &starts, seed) else {
+        let Some(result) =
+            multistart::maximise(&objective, problem, &space, &starts, seed, observer)
+        else {
             let reason = exact
                 .log_likelihood(&space.constrain(&starts[0]).theta)
                 .err();
@@ -165,14 +167,17 @@ impl<'a> MaximumLikelihoodFit<'a> {
         let space = problem.space.without_priors();
         let objective = |position: &[f64]| log_likelihood(exact, &space, position);
         match near_posterior::maximise(&objective, fit, &space) {
-            Some(best) => Self::from_search(
-                problem,
-                space,
-                MultistartResult {
-                    best,
-                    competing_maxima: None,
-                },
-            ),
+            Some(best) => {
+                observer.advance(1.0);
+                Self::from_search(
+                    problem,
+                    space,
+                    MultistartResult {
+                        best,
+                        competing_maxima: None,
+                    },
+                )
+            }
             None => Self::find(
                 problem,
                 &[fit.max_likelihood_draw()],

@@ -7,7 +7,7 @@
 
 use rayon::prelude::*;
 
-use crate::inference::Problem;
+use crate::inference::{Observer, Problem};
 use crate::numeric::optimize::{self, LocalMaximum, Objective};
 use crate::numeric::random::{self, StreamPurpose};
 use crate::parameter::ParameterSpace;
@@ -67,6 +67,7 @@ fn maximise_from(
     starts: &[Vec<f64>],
     tolerance: f64,
     max_coordinate: f64,
+    observer: &dyn Observer,
 ) -> Vec<LocalSearchResult> {
     let step_scales = space.step_scales();
     let capped = |position: &[f64]| -> Vec<f64> {
@@ -87,6 +88,7 @@ fn maximise_from(
             &step_scales,
             tolerance,
         )?;
+        observer.advance(1.0 / starts.len() as f64);
         optimum.position = capped(optimum.position.as_slice()).into();
         Some(LocalSearchResult {
             is_regular: optimum.singularity_power(objective, &step_scales).is_none(),
@@ -144,13 +146,25 @@ pub fn maximise(
     space: &ParameterSpace,
     starts: &[Vec<f64>],
     seed: u64,
+    observer: &dyn Observer,
 ) -> Option<MultistartResult> {
     // A bounded parameter's coordinate is a logit, which near the upper end of the range is about
     // the log of the memory. The cap applies to every bounded parameter.
     let max_coordinate =
         (MAX_MEMORY_TO_LENGTH_RATIO * problem.periods.max(MIN_PERIODS_FOR_CAP) as f64).ln();
     let step_scales = space.step_scales();
-    let mut results = maximise_from(objective, space, starts, ROUGH_TOLERANCE, max_coordinate);
+    // Progress is reported as if one round of random starts sufficed, which it usually does.
+    let share_per_search = 1.0 / (starts.len() + RANDOM_STARTS_PER_ROUND + 1) as f64;
+    let progress = |searches: usize| observer.stage(searches as f64 * share_per_search);
+    let mut expected_searches = RANDOM_STARTS_PER_ROUND;
+    let mut results = maximise_from(
+        objective,
+        space,
+        starts,
+        ROUGH_TOLERANCE,
+        max_coordinate,
+        &progress(starts.len()),
+    );
     sort_best_first(&mut results);
     let mut rng = random::stream(seed, StreamPurpose::Start, &[]);
     let mut prior_starts = space.unconstrain_all(
@@ -187,6 +201,7 @@ pub fn maximise(
             &round_starts,
             ROUGH_TOLERANCE,
             max_coordinate,
+            &progress(std::mem::take(&mut expected_searches)),
         ));
         sort_best_first(&mut results);
         if competing_maxima(&results, AGREEMENT_TO_STOP).is_none() {
@@ -201,8 +216,15 @@ pub fn maximise(
         .filter(|(_, result)| result.is_regular)
     {
         let start = rough.optimum.position.as_slice().to_vec();
-        if let Some(refined) =
-            maximise_from(objective, space, &[start], FINAL_TOLERANCE, f64::INFINITY).pop()
+        if let Some(refined) = maximise_from(
+            objective,
+            space,
+            &[start],
+            FINAL_TOLERANCE,
+            f64::INFINITY,
+            &progress(usize::from(rank == 0)),
+        )
+        .pop()
             && refined.is_regular
         {
             return Some(MultistartResult {

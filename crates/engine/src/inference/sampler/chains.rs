@@ -178,12 +178,12 @@ impl<Tuning: Sync> Sampler<Tuning> {
                 effective_size: draws.effective_size,
             };
             sampler.round = ROUND_FRACTIONS.len() - 1;
-            sampler.start_round(plan.warmup == 0);
+            sampler.start_round(kernel, plan.warmup == 0);
             if !sampler.is_after_warmup {
                 sampler.round_length = (TUNED_ROUND_FRACTION * plan.warmup as f64).ceil() as usize;
             }
         } else {
-            sampler.start_round(plan.warmup == 0);
+            sampler.start_round(kernel, plan.warmup == 0);
         }
         Ok(sampler)
     }
@@ -194,7 +194,12 @@ impl<Tuning: Sync> Sampler<Tuning> {
 
     /// Starts a round of warm-up or of kept draws. Each chain keeps its state, and loses its stored
     /// draws.
-    fn start_round(&mut self, is_after_warmup: bool) {
+    fn start_round(&mut self, kernel: &impl Kernel<Tuning = Tuning>, is_after_warmup: bool) {
+        if is_after_warmup {
+            let mut record = ChainRecord::default();
+            kernel.end_warmup(&mut self.tuning, &mut self.chains, &mut record);
+            self.past_evaluations.add(&record.evaluations);
+        }
         let fraction = ROUND_FRACTIONS[self.round.min(ROUND_FRACTIONS.len() - 1)];
         self.round_length = if is_after_warmup {
             self.plan.draws
@@ -325,7 +330,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
             self.failed_audits += 1;
             self.warmup_draws += self.round_length;
             self.round += 1;
-            self.start_round(true);
+            self.start_round(kernel, true);
         }
     }
 
@@ -462,6 +467,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         let is_stable = self.steps_per_draw <= 2 * previous_steps
             || self.round >= ROUND_FRACTIONS.len() + MAX_EXTRA_ROUNDS;
         self.start_round(
+            kernel,
             self.is_after_warmup || (self.round >= ROUND_FRACTIONS.len() && is_stable),
         );
     }

@@ -272,6 +272,16 @@ pub trait Kernel: Sync {
     /// Adapts the tuning to a round of warm-up.
     fn adapt(&self, tuning: &mut Self::Tuning, round: WarmupRound, record: &mut ChainRecord);
 
+    /// Removes from the tuning, and from the chains' states, any approximation that is allowed only
+    /// in warm-up.
+    fn end_warmup(
+        &self,
+        _tuning: &mut Self::Tuning,
+        _chains: &mut [Chain],
+        _record: &mut ChainRecord,
+    ) {
+    }
+
     /// Returns whether the kept draws' likelihood values are accurate enough. If not, the tuning
     /// has been tightened so that the draws can be made again.
     fn audit(

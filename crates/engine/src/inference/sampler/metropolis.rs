@@ -310,21 +310,15 @@ impl Metropolis<'_> {
         let log_weight = |z: &[f64], log_density: f64| {
             log_density + proposal.log_jacobian(z) - proposal.log_density(z)
         };
-        let log_weights_at_draws = |chain: &Chain| -> Vec<f64> {
-            let positions = chain.positions.chunks(self.step_scales.len());
-            positions
-                .zip(&chain.log_densities)
-                .map(|(position, &log_density)| {
+        let mut draw_log_weights = Vec::new();
+        for chain in &sampler.chains {
+            let positions = chain.positions.par_chunks(self.step_scales.len());
+            draw_log_weights.par_extend(positions.zip(&chain.log_densities).map(
+                |(position, &log_density)| {
                     log_weight(&proposal.standardised(position), log_density)
-                })
-                .collect()
-        };
-        let draw_log_weights = sampler
-            .chains
-            .par_iter()
-            .map(log_weights_at_draws)
-            .collect::<Vec<_>>()
-            .concat();
+                },
+            ));
+        }
         let mut proposal_log_weights = Vec::new();
         for chain in &sampler.chains {
             proposal_log_weights.extend(&chain.record.log_weights);
@@ -483,6 +477,18 @@ impl Kernel for Metropolis<'_> {
         truncation_control.fit_surrogate(&self.target, whitening, round.effective_size, record);
         if was_inaccurate {
             self.reevaluate_states(round.chains, record);
+        }
+    }
+
+    fn end_warmup(
+        &self,
+        tuning: &mut MetropolisTuning,
+        chains: &mut [Chain],
+        record: &mut ChainRecord,
+    ) {
+        if tuning.truncation_control.has_provisional_surrogate() {
+            tuning.truncation_control.surrogate = None;
+            self.reevaluate_states(chains, record);
         }
     }
 

@@ -17,8 +17,10 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 use tractable_core::stats;
 
-use crate::numeric::batch_ascent::{AscentOutcome, BatchAscent, BatchObjective};
-use crate::numeric::optimize::{self, KnownModeTest, LocalMaximum, Objective, PositionPredicate};
+use crate::numeric::batch_ascent::{AscentOutcome, BatchAscent};
+use crate::numeric::optimize::{
+    self, BatchObjective, KnownModeTest, LocalMaximum, Objective, PositionPredicate,
+};
 
 /// The remaining gain in log density at which a maximisation stops. It can be loose, because
 /// warm-up refines the proposal.
@@ -279,7 +281,10 @@ impl ModeSearcher<'_> {
                 continue;
             }
             modes.retain(|mode| self.has_valley(mode, &optimum));
-            optimum.fit_axes_to_hessian(self.objective, self.step_scales);
+            let fit_roughly = |objective| optimum.fit_axes_roughly(objective, self.step_scales);
+            if !self.rough_objective.is_some_and(fit_roughly) {
+                optimum.fit_axes_to_hessian(self.objective, self.step_scales);
+            }
             // Laplace's approximation of the mass is proportional to the density times |det axes|.
             let log_determinant: f64 = optimum
                 .axes

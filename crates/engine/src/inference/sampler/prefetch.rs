@@ -19,11 +19,12 @@
 use std::cell::OnceCell;
 
 use rand::SeedableRng;
+use rayon::prelude::*;
 
 use super::kernel::{ChainRecord, ChainState, Draw};
 use super::moves::{LocalMoveNoise, Move, MoveMixture};
 use super::proposal::Proposal;
-use super::target::{LogPosterior, Target};
+use super::target::{LogPosterior, MIN_POINTS_PER_TASK, Target};
 use super::truncation_control::EXACT_DECISION_MARGIN;
 use crate::models::TruncationPlan;
 use crate::numeric::random::{self, Rng};
@@ -52,6 +53,26 @@ struct CandidatePoint {
     log_proposal: OnceCell<f64>,
 }
 
+impl CandidatePoint {
+    fn new(proposal: &Proposal, position: Vec<f64>, z: Vec<f64>) -> Self {
+        Self {
+            position,
+            log_jacobian: proposal.log_jacobian(&z),
+            z,
+            log_proposal: OnceCell::new(),
+        }
+    }
+
+    fn at_position(proposal: &Proposal, position: Vec<f64>) -> Self {
+        let z = proposal.standardised(&position);
+        Self::new(proposal, position, z)
+    }
+
+    fn at_standardised(proposal: &Proposal, z: Vec<f64>) -> Self {
+        Self::new(proposal, proposal.position(&z), z)
+    }
+}
+
 /// The proposal of one step.
 #[derive(Clone, Copy)]
 struct StepProposal {
@@ -75,6 +96,37 @@ struct PendingStep {
     /// The proposal, once it has been made. A local one is replaced if it was made from the wrong
     /// point.
     proposal: Option<StepProposal>,
+}
+
+impl PendingStep {
+    /// Draws all the random numbers of one step. If its proposal does not depend on the chain, the
+    /// proposed point is returned too.
+    fn draw(moves: &MoveMixture, rng: &mut Rng) -> (Self, Option<CandidatePoint>) {
+        let proposal = &moves.proposal;
+        let kind = moves.choose_move(rng);
+        let mut local_noise = None;
+        let mut candidate = None;
+        match (kind, &moves.mode_jumps) {
+            (Move::CrankNicolson, _) => local_noise = Some(moves.draw_crank_nicolson_noise(rng)),
+            (Move::RandomWalk, _) => local_noise = Some(moves.draw_random_walk_noise(rng)),
+            (Move::ModeJump, Some(mode_jumps)) => {
+                let position = mode_jumps.position(&mode_jumps.draw(rng));
+                candidate = Some(CandidatePoint::at_position(proposal, position));
+            }
+            _ => {
+                let mut point = CandidatePoint::at_standardised(proposal, proposal.draw(rng));
+                point.log_proposal = proposal.log_density(&point.z).into();
+                candidate = Some(point);
+            }
+        }
+        let step = Self {
+            kind,
+            local_noise,
+            log_uniform: random::uniform(rng).ln(),
+            proposal: None,
+        };
+        (step, candidate)
+    }
 }
 
 /// A run of consecutive Metropolis-Hastings steps of one chain, while it is being computed.
@@ -118,54 +170,36 @@ impl<'a> Segment<'a> {
             }],
             visited: vec![0],
         };
-        segment.add_position(state.position.clone());
+        segment.add_candidate(CandidatePoint::at_position(
+            &moves.proposal,
+            state.position.clone(),
+        ));
         segment
     }
 
-    /// Appends a candidate, given in both coordinate systems, and returns its index.
-    fn add_candidate(&mut self, position: Vec<f64>, z: Vec<f64>) -> usize {
-        self.candidates.push(CandidatePoint {
-            position,
-            log_jacobian: self.moves.proposal.log_jacobian(&z),
-            z,
-            log_proposal: OnceCell::new(),
-        });
+    /// Appends a candidate, and returns its index.
+    fn add_candidate(&mut self, candidate: CandidatePoint) -> usize {
+        self.candidates.push(candidate);
         self.candidates.len() - 1
     }
 
-    fn add_position(&mut self, position: Vec<f64>) -> usize {
-        let z = self.moves.proposal.standardised(&position);
-        self.add_candidate(position, z)
-    }
-
-    fn add_standardised(&mut self, z: Vec<f64>) -> usize {
-        self.add_candidate(self.moves.proposal.position(&z), z)
-    }
-
-    /// Appends one step and draws all its random numbers. An independent proposal is made at once.
-    fn add_step(&mut self, rng: &mut Rng) {
+    /// Appends `steps` steps for each of the random `streams`.
+    fn add_steps(&mut self, streams: Vec<Rng>, steps: usize) {
         let moves = self.moves;
-        let kind = moves.choose_move(rng);
-        let mut local_noise = None;
-        let mut candidate = None;
-        match (kind, &moves.mode_jumps) {
-            (Move::CrankNicolson, _) => local_noise = Some(moves.draw_crank_nicolson_noise(rng)),
-            (Move::RandomWalk, _) => local_noise = Some(moves.draw_random_walk_noise(rng)),
-            (Move::ModeJump, Some(mode_jumps)) => {
-                candidate = Some(self.add_position(mode_jumps.position(&mode_jumps.draw(rng))));
-            }
-            _ => candidate = Some(self.add_standardised(moves.proposal.draw(rng))),
-        }
-        self.steps.push(PendingStep {
-            kind,
-            local_noise,
-            log_uniform: random::uniform(rng).ln(),
-            proposal: candidate.map(|candidate| StepProposal {
-                candidate,
+        let draw_steps = |mut rng: Rng| (0..steps).map(move |_| PendingStep::draw(moves, &mut rng));
+        let drawn: Vec<(PendingStep, Option<CandidatePoint>)> = streams
+            .into_par_iter()
+            .with_min_len(MIN_POINTS_PER_TASK.div_ceil(steps))
+            .flat_map_iter(draw_steps)
+            .collect();
+        for (mut step, candidate) in drawn {
+            step.proposal = candidate.map(|candidate| StepProposal {
+                candidate: self.add_candidate(candidate),
                 origin: None,
                 log_ratio: 0.0,
-            }),
-        });
+            });
+            self.steps.push(step);
+        }
     }
 
     /// Evaluates all the candidates that have no log posterior yet.
@@ -197,7 +231,10 @@ impl<'a> Segment<'a> {
         if let Some(local_noise) = &self.steps[step].local_noise {
             let proposed = local_noise.propose_from(&self.candidates[current].z);
             self.steps[step].proposal = Some(StepProposal {
-                candidate: self.add_standardised(proposed.z),
+                candidate: self.add_candidate(CandidatePoint::at_standardised(
+                    &self.moves.proposal,
+                    proposed.z,
+                )),
                 origin: Some(current),
                 log_ratio: proposed.log_ratio,
             });
@@ -324,11 +361,7 @@ impl<'a> Segment<'a> {
 
     /// Makes one draw of `steps` steps for each of the random `streams`.
     pub fn run(mut self, streams: Vec<Rng>, steps: usize) -> Vec<Draw> {
-        for mut rng in streams {
-            for _ in 0..steps {
-                self.add_step(&mut rng);
-            }
-        }
+        self.add_steps(streams, steps);
         loop {
             self.evaluate_waiting();
             let next = self.decide_ready_steps();

@@ -21,7 +21,10 @@
 //! within the tolerance of warm-up, and all within that of the audit, if need be in a somewhat
 //! smaller ball. They include the rounding error
 //! of the batch likelihood, which the fit averages. The draws are then checked against the exact likelihood like any others;
-//! see `truncation_control.rs`. A likelihood that is not smooth enough gets no surrogate.
+//! see `truncation_control.rs`.
+//!
+//! A polynomial that misses those limits may still be *provisional*. It then serves the rest of
+//! warm-up, which only tunes the sampler, and is discarded before the kept draws are made.
 
 use serde::{Deserialize, Serialize};
 use tractable_core::stats::{self, dot};
@@ -64,6 +67,9 @@ const RADIUS_STEP: f64 = 0.1;
 const MAX_RADIUS_LOSS: f64 = 0.8;
 /// The most by which the radius may shrink to save the points of a larger fit.
 const EARLY_RADIUS_LOSS: f64 = 0.2;
+/// The limit on the usual error of a provisional surrogate. An error of this size changes the
+/// posterior's moments by less than warm-up can measure.
+const MAX_PROVISIONAL_ERROR: f64 = 0.1;
 
 /// The limits on the absolute leave-one-out errors of a surrogate.
 pub struct ErrorLimits {
@@ -91,6 +97,8 @@ pub struct Surrogate {
     /// The radius of the ball within which the polynomial is used.
     radius: f64,
     polynomial: Polynomial,
+    /// Whether the polynomial is accurate enough only for warm-up.
+    pub is_provisional: bool,
 }
 
 /// Returns the radius of the ball in this `dimension`.
@@ -171,8 +179,9 @@ impl SurrogateDesign<'_> {
         values.iter().map(|value| value.log_likelihood).collect()
     }
 
-    /// Fits the surrogate with the fewest terms that is accurate enough. Returns `None` if a design
-    /// point cannot be evaluated, or if the errors fall too slowly for any affordable number.
+    /// Fits the surrogate with the fewest terms that is accurate enough. If the errors fall too
+    /// slowly for any affordable number, the result is provisional or `None`. It is also `None` if a
+    /// design point cannot be evaluated.
     pub fn fit(
         &self,
         target: &Target,
@@ -216,18 +225,25 @@ impl SurrogateDesign<'_> {
                     whitening: self.whitening.clone(),
                     radius,
                     polynomial: fit.polynomial,
+                    is_provisional: false,
                 });
             }
+            let usual_error = stats::quantile(&mut errors, USUAL_FRACTION);
             convergence.push(FitError {
                 terms: terms.count() as f64,
-                usual_error: stats::quantile(&mut errors, USUAL_FRACTION),
+                usual_error,
             });
             let max_error = EXTRAPOLATION_MARGIN * self.error_limits.usual;
             if is_last
                 || extrapolated_error(&convergence, max_terms)
                     .is_some_and(|error| error > max_error)
             {
-                return None;
+                return (usual_error < MAX_PROVISIONAL_ERROR).then(|| Surrogate {
+                    whitening: self.whitening.clone(),
+                    radius: radius(dimension),
+                    polynomial: fit.polynomial,
+                    is_provisional: true,
+                });
             }
             let next_count = (TERM_GROWTH * terms.count() as f64).ceil() as usize;
             terms.grow(&fit.contributions, next_count.min(max_terms));

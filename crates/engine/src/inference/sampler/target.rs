@@ -13,6 +13,9 @@ use super::surrogate::Surrogate;
 use crate::models::{BatchLikelihood, TruncationPlan};
 use crate::parameter::{ConstrainedPoint, ParameterSpace};
 
+/// The smallest number of points that one parallel task prepares. Each takes about a microsecond.
+pub(super) const MIN_POINTS_PER_TASK: usize = 48;
+
 /// The two factors of the posterior density at a position, on the log scale.
 pub struct PosteriorFactors {
     /// The log prior density of the position, including the Jacobian of the map to the parameters.
@@ -82,19 +85,24 @@ impl BatchTarget<'_> {
         positions: &[&[f64]],
         truncation_plan: &TruncationPlan,
     ) -> Vec<Option<LogPosterior>> {
-        let points: Vec<ConstrainedPoint> = positions
-            .iter()
-            .map(|position| self.space.constrain(position))
-            .collect();
-        let mut log_likelihoods = vec![None; points.len()];
+        let prepare = |position: &&[f64]| {
+            let point = self.space.constrain(position);
+            let surrogate = self.surrogate.filter(|_| point.log_prior.is_finite());
+            (
+                point,
+                surrogate.and_then(|surrogate| surrogate.log_likelihood(position)),
+            )
+        };
+        let (points, mut log_likelihoods): (Vec<ConstrainedPoint>, Vec<Option<f64>>) = positions
+            .par_iter()
+            .with_min_len(MIN_POINTS_PER_TASK)
+            .map(prepare)
+            .unzip();
         let mut sort_keys = vec![0.0; points.len()];
         let mut order = Vec::new();
-        for i in (0..points.len()).filter(|&i| points[i].log_prior.is_finite()) {
-            log_likelihoods[i] = self
-                .surrogate
-                .and_then(|surrogate| surrogate.log_likelihood(positions[i]));
-            if log_likelihoods[i].is_none() {
-                sort_keys[i] = self.model.batch_sort_key(&points[i].theta);
+        for (i, point) in points.iter().enumerate() {
+            if point.log_prior.is_finite() && log_likelihoods[i].is_none() {
+                sort_keys[i] = self.model.batch_sort_key(&point.theta);
                 order.push(i);
             }
         }

@@ -38,6 +38,7 @@
 //! Near the posterior mean, a polynomial may stand for the batch likelihood (`surrogate.rs`). Its
 //! error is then part of e. If it fails a check, it is confined to a smaller region or discarded.
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use tractable_core::stats;
 
@@ -215,7 +216,7 @@ fn is_accurate_at(
     truncation_plan: &TruncationPlan,
     checked: &[CheckedDraw],
 ) -> bool {
-    checked.iter().all(|draw| {
+    checked.par_iter().all(|draw| {
         let log_posteriors = batch.evaluate(&[draw.position], truncation_plan);
         log_posteriors[0].is_none_or(|log_posterior| {
             (log_posterior.log_likelihood - draw.exact_log_likelihood).abs() <= WARMUP_TOLERANCE
@@ -223,7 +224,33 @@ fn is_accurate_at(
     })
 }
 
+/// Replaces the errors of the `checked` draws by those of the batch likelihood, and sorts them into
+/// descending order again.
+fn measure_batch_errors(
+    batch: &BatchTarget,
+    truncation_plan: &TruncationPlan,
+    checked: &mut [CheckedDraw],
+) {
+    let positions: Vec<&[f64]> = checked.iter().map(|draw| draw.position).collect();
+    for (draw, value) in checked
+        .iter_mut()
+        .zip(batch.evaluate(&positions, truncation_plan))
+    {
+        draw.error = value.map_or(0.0, |value| {
+            (value.log_likelihood - draw.exact_log_likelihood).abs()
+        });
+    }
+    checked.sort_by(|a, b| b.error.total_cmp(&a.error));
+}
+
 impl TruncationControl {
+    /// Returns whether there is a surrogate that must not be used for the kept draws.
+    pub fn has_provisional_surrogate(&self) -> bool {
+        self.surrogate
+            .as_ref()
+            .is_some_and(|surrogate| surrogate.is_provisional)
+    }
+
     /// Starts with a truncation plan that covers the posterior `modes`, or with none if the target
     /// has no batch likelihood.
     pub fn from_modes(target: &Target, modes: &[PosteriorMode], plan: &SamplingPlan) -> Self {
@@ -282,7 +309,11 @@ impl TruncationControl {
             &[budget.remaining_fits],
         );
         self.surrogate = design.fit(target, &mut rng, record);
-        if self.surrogate.is_none() {
+        if self
+            .surrogate
+            .as_ref()
+            .is_none_or(|surrogate| surrogate.is_provisional)
+        {
             budget.remaining_fits = 0;
         }
     }
@@ -293,6 +324,7 @@ impl TruncationControl {
     fn refine_plan(&mut self, batch: &BatchTarget, checked: &[CheckedDraw]) {
         for draw in checked {
             if let Some(surrogate) = &mut self.surrogate
+                && !surrogate.is_provisional
                 && let Some(value) = surrogate.log_likelihood(draw.position)
                 && (value - draw.exact_log_likelihood).abs() > WARMUP_TOLERANCE
                 && !surrogate.exclude(draw.position)
@@ -335,7 +367,12 @@ impl TruncationControl {
         }
         let draws = RoundDraws::from_chains(chains);
         let extremes = draws.new_extremes(&mut self.checked_ranges);
-        let checked = draws.check_against_exact(target, extremes, WARMUP_CHECK_DRAWS, record);
+        let mut checked = draws.check_against_exact(target, extremes, WARMUP_CHECK_DRAWS, record);
+        if self.has_provisional_surrogate()
+            && let Some(truncation_plan) = &self.truncation_plan
+        {
+            measure_batch_errors(batch, truncation_plan, &mut checked);
+        }
         let is_inaccurate = checked[0].error > WARMUP_TOLERANCE;
         if is_inaccurate {
             self.refine_plan(batch, &checked);

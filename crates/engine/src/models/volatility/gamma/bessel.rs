@@ -186,6 +186,23 @@ impl BesselDistribution {
         z * (self.nu + (z - 1.0)) * self.inverse_lambda
     }
 
+    /// Returns P(z) / P(mode) at the counts `distance` below and above the mode. The first is zero
+    /// if its count is negative.
+    fn ratios_at_distance(&self, distance: usize) -> [f64; 2] {
+        let mut lower_count = self.mode;
+        let mut upper_count = self.mode;
+        let mut lower_ratio = 1.0;
+        let mut upper_reciprocal = 1.0;
+        for _ in 0..distance {
+            upper_count += 1.0;
+            upper_reciprocal *= self.backward_ratio(upper_count);
+            // The backward ratio of zero is zero, which makes the product zero from there on.
+            lower_ratio *= self.backward_ratio(lower_count);
+            lower_count -= 1.0;
+        }
+        [lower_ratio, 1.0 / upper_reciprocal]
+    }
+
     /// Returns P(z) / P(mode).
     fn ratio_to_mode(&self, z: f64) -> f64 {
         let mut product = 1.0;
@@ -219,24 +236,19 @@ pub fn draw_count(rng: &mut Rng, nu: f64, lambda: f64) -> f64 {
         inverse_lambda: 1.0 / lambda,
         mode: ((root - (nu - 1.0)) / 2.0) as u64 as f64,
     };
-    let half_width = ((ENVELOPE_HALF_WIDTH_SDS * (lambda / (root + 1.0)).sqrt()) as u64 + 1) as f64;
-    let tail = |first_count: f64, ratio: f64| GeometricTail {
-        first_count,
-        first_bound: if first_count < 0.0 {
-            0.0
-        } else {
-            bessel.ratio_to_mode(first_count)
-        },
-        ratio,
+    let distance = (ENVELOPE_HALF_WIDTH_SDS * (lambda / (root + 1.0)).sqrt()) as usize + 1;
+    let half_width = distance as f64;
+    let [lower_bound, upper_bound] = bessel.ratios_at_distance(distance);
+    let lower = GeometricTail {
+        first_count: bessel.mode - half_width,
+        first_bound: lower_bound,
+        ratio: bessel.backward_ratio((bessel.mode - half_width).max(0.0)),
     };
-    let lower = tail(
-        bessel.mode - half_width,
-        bessel.backward_ratio((bessel.mode - half_width).max(0.0)),
-    );
-    let upper = tail(
-        bessel.mode + half_width,
-        1.0 / bessel.backward_ratio(bessel.mode + half_width + 1.0),
-    );
+    let upper = GeometricTail {
+        first_count: bessel.mode + half_width,
+        first_bound: upper_bound,
+        ratio: 1.0 / bessel.backward_ratio(bessel.mode + half_width + 1.0),
+    };
     let flat_start = (lower.first_count + 1.0).max(0.0);
     let flat_mass = upper.first_count - flat_start;
     let lower_mass = lower.mass();

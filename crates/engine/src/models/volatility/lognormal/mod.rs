@@ -176,6 +176,10 @@ const GRID_HALF_WIDTH_SDS: f64 = 38.5;
 /// The limit on −x where exp(−x) is computed, which keeps the precision of the lowest nodes finite.
 const MAX_LOG_PRECISION: f64 = 600.0;
 
+/// The ratio of the largest to the smallest 1 − phi in a class of points that may share a SIMD
+/// batch. An ordinary posterior spans one or two classes.
+const PERSISTENCE_CLASS_RATIO: f64 = 6.0;
+
 // `CHI_VARIANCE_FRACTION` and `LIKELIHOOD_SLOPE_FACTOR` determine the quadrature rule for χ. They
 // were set by comparison with finer rules, on returns with crashes and gaps.
 
@@ -512,11 +516,14 @@ impl GridSmoothing for LognormalSv {
 }
 
 impl GridBatching for LognormalSv {
-    /// Returns the s.d. of the next state given ε, on which the node spacing mostly depends.
+    /// The points are divided into classes by phi, since unlike persistences make a batch's matrix
+    /// dense. Within a class they are ordered by the s.d. of the next state given ε, on which the
+    /// node spacing mostly depends.
     fn batch_sort_key(variant: LognormalOptions, params: &[f64]) -> f64 {
-        let [_, _, sigma] = leading_values(params);
+        let [_, phi, sigma] = leading_values(params);
         let (rho, _) = variant.rho_and_nu(params);
-        sigma * (1.0 - rho.unwrap_or(0.0).powi(2)).sqrt()
+        let sd = sigma * (1.0 - rho.unwrap_or(0.0).powi(2)).sqrt();
+        (1.0 - phi).log(PERSISTENCE_CLASS_RATIO).floor() + sd / (1.0 + sd)
     }
 
     fn anchor_node(&self, variance: f64) -> usize {
