@@ -32,8 +32,8 @@ use crate::numeric::vector;
 /// the storage.
 const TYPICAL_WINDOW_BLOCKS: usize = 10;
 
-/// The number of periods that backward sampling loads into the L1 cache at a time.
-const PREFETCH_PERIODS: usize = 16;
+/// The number of periods that backward sampling loads into the cache at a time.
+const PREFETCH_PERIODS: usize = 128;
 /// The number of segments that backward sampling works on in turn, which keeps the processor busy.
 const MAX_SEGMENTS: usize = 4;
 /// The smallest length of such a segment. Two paths usually meet within a few dozen periods.

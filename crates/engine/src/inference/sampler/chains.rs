@@ -312,7 +312,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         {
             return Ok(false);
         }
-        if !self.is_after_warmup || self.should_repeat() {
+        if !self.is_after_warmup || self.should_repeat(kernel) {
             self.finish_round(kernel);
         } else {
             self.audit(kernel);
@@ -391,12 +391,12 @@ impl<Tuning: Sync> Sampler<Tuning> {
 
     /// Returns whether the kept draws fail the convergence checks, and a repeat with more steps per
     /// draw is still allowed.
-    fn should_repeat(&self) -> bool {
+    fn should_repeat(&self, kernel: &impl Kernel<Tuning = Tuning>) -> bool {
         let is_quick_trial = self.plan.warmup < MIN_WARMUP_FOR_REPEAT
             || self.plan.total_draws() < MIN_DRAWS_FOR_REPEAT;
         let is_at_limit = self.steps_per_draw >= self.max_steps_per_draw()
             || (self.repeats >= MAX_COSTLY_REPEATS && self.steps_per_draw > MAX_CHEAP_STEPS);
-        if is_quick_trial || is_at_limit {
+        if is_quick_trial || is_at_limit || kernel.is_trapped(&self.tuning, &self.chains) {
             return false;
         }
         let mixes_poorly = |draws: &[f64]| {
@@ -454,7 +454,11 @@ impl<Tuning: Sync> Sampler<Tuning> {
             };
         }
         let previous_steps = self.steps_per_draw;
-        self.steps_per_draw = self.steps_needed(effective_size);
+        self.steps_per_draw = if kernel.is_trapped(&self.tuning, &self.chains) {
+            1
+        } else {
+            self.steps_needed(effective_size)
+        };
         if self.is_after_warmup {
             // A repeat takes two to three times as many steps per draw.
             self.repeats += 1;

@@ -269,6 +269,12 @@ pub trait Kernel: Sync {
         record: &mut ChainRecord,
     ) -> Vec<Draw>;
 
+    /// Returns whether the `chains` were held in the round that they have just finished by something
+    /// that more steps per draw would not overcome.
+    fn is_trapped(&self, _tuning: &Self::Tuning, _chains: &[Chain]) -> bool {
+        false
+    }
+
     /// Adapts the tuning to a round of warm-up.
     fn adapt(&self, tuning: &mut Self::Tuning, round: WarmupRound, record: &mut ChainRecord);
 

@@ -22,7 +22,7 @@ use super::prefetch::Segment;
 use super::proposal::Proposal;
 use super::target::Target;
 use super::truncation_control::TruncationControl;
-use super::two_block::{TwoBlockSampler, TwoBlockTuning};
+use super::two_block::{self, TwoBlockSampler, TwoBlockTuning};
 use crate::inference::posterior::criteria::Evidence;
 use crate::numeric::random::{self, Rng, StreamPurpose};
 
@@ -449,6 +449,10 @@ impl Kernel for Metropolis<'_> {
             record,
         )
         .run(streams, steps)
+    }
+
+    fn is_trapped(&self, tuning: &MetropolisTuning, chains: &[Chain]) -> bool {
+        tuning.two_block.is_some() && chains.iter().any(two_block::is_trapped)
     }
 
     fn adapt(&self, tuning: &mut MetropolisTuning, round: WarmupRound, record: &mut ChainRecord) {

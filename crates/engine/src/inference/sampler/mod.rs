@@ -37,7 +37,8 @@
 //! costs efficiency, and causes no bias.
 //!
 //! Two things qualify this. Proposals may be evaluated ahead of time in SIMD batches
-//! (`prefetch.rs`), by a faster likelihood that is truncated. Close decisions are then made again
+//! (`prefetch.rs`), by a faster likelihood that is truncated, or by a polynomial that is fitted to
+//! it (`surrogate.rs`). Close decisions are then made again
 //! with the exact likelihood, and the truncation error is measured and limited
 //! (`truncation_control.rs`). Also, a proposal whose likelihood cannot be evaluated is rejected,
 //! and such proposals are counted and reported.
