@@ -258,8 +258,8 @@ impl LocalMaximum {
         self.information_from_values(&values, step)
     }
 
-    /// Returns the points of the central differences of size `step`: the mode, and then a pair along
-    /// the sum of each two axes, in the order of a lower triangle by rows.
+    /// Returns the points of the central differences of size `step`: the mode, and then a pair
+    /// along the sum of each two axes, in the order of a lower triangle by rows.
     fn hessian_points(&self, step: f64) -> Vec<Vec<f64>> {
         let dimension = self.position.len();
         let mut points = vec![self.position.as_slice().to_vec()];

@@ -109,10 +109,10 @@ pub fn filter<L: Grid>(
     })
 }
 
-/// Filters at precomputed `thresholds`, and stores the filtered distributions in memory from `pool`.
-/// It is several times
-/// quicker than `filter`, but estimates neither the truncation error nor the curvature. Returns
-/// `None` if the numbers or the nodes run out of range, in which case `filter` must be used.
+/// Filters at precomputed `thresholds`, and stores the filtered distributions in memory from
+/// `pool`. It is several times quicker than `filter`, but estimates neither the truncation error
+/// nor the curvature. Returns `None` if the numbers or the nodes run out of range, in which case
+/// `filter` must be used.
 pub fn filter_pretruncated<L: Grid>(
     grid: &L,
     emission: &impl Emission<L::NodeData>,

@@ -269,8 +269,8 @@ pub trait Kernel: Sync {
         record: &mut ChainRecord,
     ) -> Vec<Draw>;
 
-    /// Returns whether the `chains` were held in the round that they have just finished by something
-    /// that more steps per draw would not overcome.
+    /// Returns whether the `chains` were held in the round that they have just finished by
+    /// something that more steps per draw would not overcome.
     fn is_trapped(&self, _tuning: &Self::Tuning, _chains: &[Chain]) -> bool {
         false
     }

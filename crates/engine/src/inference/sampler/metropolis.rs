@@ -243,9 +243,9 @@ impl Metropolis<'_> {
         self.target.state_at(mode.position.clone(), record)
     }
 
-    /// Returns the tuning that is fitted to the initial draws, and starts each chain at one of them.
-    /// Returns `None` if there are none, if a start cannot be evaluated, or if the likelihood has
-    /// singularities there.
+    /// Returns the tuning that is fitted to the initial draws, and starts each chain at one of
+    /// them. Returns `None` if there are none, if a start cannot be evaluated, or if the likelihood
+    /// has singularities there.
     fn initialise_from_draws(
         &self,
         plan: &SamplingPlan,

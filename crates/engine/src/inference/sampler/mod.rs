@@ -38,10 +38,9 @@
 //!
 //! Two things qualify this. Proposals may be evaluated ahead of time in SIMD batches
 //! (`prefetch.rs`), by a faster likelihood that is truncated, or by a polynomial that is fitted to
-//! it (`surrogate.rs`). Close decisions are then made again
-//! with the exact likelihood, and the truncation error is measured and limited
-//! (`truncation_control.rs`). Also, a proposal whose likelihood cannot be evaluated is rejected,
-//! and such proposals are counted and reported.
+//! it (`surrogate_fit.rs`). Close decisions are then made again with the exact likelihood, and the
+//! truncation error is measured and limited (`truncation_control.rs`). Also, a proposal whose
+//! likelihood cannot be evaluated is rejected, and such proposals are counted and reported.
 //!
 //! # Other kernels
 //!
@@ -61,6 +60,7 @@ mod polynomial;
 mod prefetch;
 mod proposal;
 mod surrogate;
+mod surrogate_fit;
 pub mod target;
 #[cfg(test)]
 mod tests;

@@ -167,7 +167,8 @@ impl ModeSearcher<'_> {
     }
 
     /// Maximises from `start`, with any `axes` as the first estimate of the curvature. Returns
-    /// `None` if the start cannot be evaluated, or if the search reaches a position that `is_known`.
+    /// `None` if the start cannot be evaluated, or if the search reaches a position that
+    /// `is_known`.
     fn maximise(
         &self,
         start: &[f64],

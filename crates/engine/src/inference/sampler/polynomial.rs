@@ -9,14 +9,18 @@
 
 use std::collections::BTreeMap;
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use tractable_core::stats::add_scaled;
 
 use crate::numeric::vector;
 
-/// The number of columns that are made orthogonal to the earlier ones together. They stay in the L2
-/// cache while the earlier ones pass through it once.
-const PANEL_COLUMNS: usize = 16;
+/// The number of columns that are made orthogonal to the earlier ones before any of them is
+/// normalised.
+const PANEL_COLUMNS: usize = 32;
+/// The number of those columns in one parallel task. They stay in the cache while the earlier ones
+/// pass through it once.
+const COLUMNS_PER_TASK: usize = 8;
 
 /// One term after the constant: an earlier term times a Hermite polynomial in a further variable.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -138,25 +142,38 @@ fn remove_projection(column: &mut [f64], unit: &[f64]) -> f64 {
     coefficient
 }
 
+/// Makes the `columns` orthogonal to each of the orthonormal `units` in turn, and appends the
+/// coefficients of those projections to their columns of R, in `upper`.
+fn remove_projections(columns: &mut [Vec<f64>], upper: &mut [Vec<f64>], units: &[Vec<f64>]) {
+    vector::vectorised(
+        #[inline(always)]
+        || {
+            for unit in units {
+                for (column, coefficients) in columns.iter_mut().zip(upper.iter_mut()) {
+                    coefficients.push(remove_projection(column, unit));
+                }
+            }
+        },
+    );
+}
+
 /// Replaces the `columns` of X by those of Q, and returns the columns of R down to its diagonal.
-#[inline(always)]
 fn orthonormalise(columns: &mut [Vec<f64>]) -> Vec<Vec<f64>> {
     let mut upper = vec![Vec::new(); columns.len()];
     for first in (0..columns.len()).step_by(PANEL_COLUMNS) {
         let end = (first + PANEL_COLUMNS).min(columns.len());
-        for index in 0..end {
-            let (done, later) = columns[..end].split_at_mut(index + 1);
-            let unit = &mut done[index];
-            if index >= first {
-                let norm = vector::dot(unit, unit).sqrt();
-                upper[index].push(norm);
-                for value in unit.iter_mut() {
-                    *value /= norm;
-                }
-            }
-            for other in first.max(index + 1)..end {
-                upper[other].push(remove_projection(&mut later[other - index - 1], unit));
-            }
+        let (units, panel) = columns[..end].split_at_mut(first);
+        let panel_upper = &mut upper[first..end];
+        panel
+            .par_chunks_mut(COLUMNS_PER_TASK)
+            .zip(panel_upper.par_chunks_mut(COLUMNS_PER_TASK))
+            .for_each(|(columns, upper)| remove_projections(columns, upper, units));
+        for index in 0..panel.len() {
+            let (done, later) = panel.split_at_mut(index + 1);
+            let norm = vector::dot(&done[index], &done[index]).sqrt();
+            panel_upper[index].push(norm);
+            vector::map_in_place(&mut done[index], |value| value / norm);
+            remove_projections(later, &mut panel_upper[index + 1..], &done[index..]);
         }
     }
     upper
@@ -189,10 +206,7 @@ impl Polynomial {
                 column[row] = value;
             }
         }
-        let upper = vector::vectorised(
-            #[inline(always)]
-            || orthonormalise(&mut columns),
-        );
+        let upper = orthonormalise(&mut columns);
         let mut residuals = values.to_vec();
         let mut hat_values = vec![0.0; points.len()];
         let mut coefficients = Vec::new();

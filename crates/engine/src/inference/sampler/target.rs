@@ -34,7 +34,8 @@ pub struct BatchTarget<'a> {
     pub model: &'a dyn BatchLikelihood,
     /// The number of periods in the series, to which the cost of an evaluation is proportional.
     pub periods: usize,
-    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is one.
+    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is
+    /// one.
     pub surrogate: Option<&'a Surrogate>,
 }
 
@@ -106,7 +107,8 @@ impl BatchTarget<'_> {
                 order.push(i);
             }
         }
-        // A batch costs more than one exact evaluation, and a surrogate often leaves just one point.
+        // A batch costs more than one exact evaluation, and a surrogate often leaves just one
+        // point.
         if self.surrogate.is_some() && order.len() == 1 {
             order.clear();
         }

@@ -35,8 +35,9 @@
 //! are made again. There are finitely many levels, so this ends. The largest error of the last
 //! audit is reported with the fit. Only points that a chain has visited are checked.
 //!
-//! Near the posterior mean, a polynomial may stand for the batch likelihood (`surrogate.rs`). Its
-//! error is then part of e. If it fails a check, it is confined to a smaller region or discarded.
+//! Near the posterior mean, a polynomial may stand for the batch likelihood (`surrogate_fit.rs`).
+//! Its error is then part of e. If it fails a check, it is confined to a smaller region or
+//! discarded.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -45,7 +46,8 @@ use tractable_core::stats;
 use super::kernel::{Chain, ChainRecord, EvaluationCounts, SamplingPlan};
 use super::location_scale::LocationScale;
 use super::mode_search::PosteriorMode;
-use super::surrogate::{ErrorLimits, Surrogate, SurrogateDesign};
+use super::surrogate::Surrogate;
+use super::surrogate_fit::{ErrorLimits, SurrogateDesign};
 use super::target::{BatchTarget, Target};
 use crate::models::TruncationPlan;
 use crate::numeric::random::{self, StreamPurpose};
@@ -116,7 +118,8 @@ pub struct TruncationControl {
     /// passed.
     #[serde(rename = "audited_error")]
     pub max_audited_error: f64,
-    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is one.
+    /// The polynomial that stands for the batch likelihood near the posterior mean, if there is
+    /// one.
     #[serde(default)]
     pub surrogate: Option<Surrogate>,
     #[serde(default)]
@@ -320,7 +323,8 @@ impl TruncationControl {
 
     /// Extends the plan to cover the worst draws, and then tightens it until it is accurate at all
     /// the `checked` draws. The plan is abandoned if no tighter level is left. A surrogate is kept
-    /// away from the draws at which it is inaccurate, or discarded. `checked` must be in descending order of error.
+    /// away from the draws at which it is inaccurate, or discarded. `checked` must be in descending
+    /// order of error.
     fn refine_plan(&mut self, batch: &BatchTarget, checked: &[CheckedDraw]) {
         for draw in checked {
             if let Some(surrogate) = &mut self.surrogate

@@ -30,11 +30,16 @@ fn log_likelihood(theta: &[f64]) -> f64 {
 struct InexactBatchLikelihood {
     /// The amplitude of the error at each tolerance level, loosest first.
     errors: Vec<f64>,
+    allows_surrogate: bool,
 }
 
 impl BatchLikelihood for InexactBatchLikelihood {
     fn truncation_plan(&self, _: &[f64]) -> TruncationPlan {
         TruncationPlan::default()
+    }
+
+    fn allows_surrogate(&self) -> bool {
+        self.allows_surrogate
     }
 
     fn tighten(&self, truncation_plan: &TruncationPlan) -> Option<TruncationPlan> {
@@ -71,12 +76,22 @@ impl BatchLikelihood for InexactBatchLikelihood {
 /// Samples with these error amplitudes at the successive tolerance levels. Without any `errors`
 /// there is no batch likelihood.
 fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
+    sample_with(errors, plan, false)
+}
+
+/// Does the work of `sample`, with or without a surrogate.
+fn sample_with(
+    errors: &[f64],
+    plan: SamplingPlan,
+    allows_surrogate: bool,
+) -> Sampler<MetropolisTuning> {
     // Each parameter starts at 0.5 and has a step scale of 1. Its range is the real line, so a
     // position equals its parameter vector.
     let parameter = |name| Parameter::real(name, Prior::normal(0.0, 10.0), 0.5, 1.0);
     let space = ParameterSpace::new(vec![parameter("x"), parameter("y")]);
     let model = InexactBatchLikelihood {
         errors: errors.to_vec(),
+        allows_surrogate,
     };
     let batch = BatchTarget {
         space: &space,
@@ -172,4 +187,16 @@ fn kept_draws_that_fail_their_audit_are_made_again() {
     );
     assert!(max_kept_error(&sampler) <= 1e-4);
     assert_eq!(sampler.coordinate_draws(0).len(), PLAN.total_draws());
+}
+
+#[test]
+fn a_surrogate_serves_the_kept_draws_only_if_it_is_accurate() {
+    // The log-likelihood is a polynomial, so a surrogate errs only through the values that it is
+    // fitted to. At the second amplitude they pass the checks, but its cross-validation fails.
+    for (error, is_kept) in [(1e-5, true), (4.99e-4, false)] {
+        let sampler = sample_with(&[error], PLAN, true);
+        let control = &sampler.tuning.truncation_control;
+        assert_eq!(control.surrogate.is_some(), is_kept);
+        assert!(max_kept_error(&sampler) <= 5e-4);
+    }
 }

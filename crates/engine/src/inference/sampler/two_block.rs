@@ -32,8 +32,8 @@ const LEADING_STEPS_PER_SWEEP: usize = 2;
 /// as the Gibbs updates do.
 const INDEPENDENCE_STEPS_PER_SWEEP: usize = 2;
 
-/// A chain counts as trapped if more than one in this many of its evaluations fail. At an integrable
-/// singularity, far fewer than one in a hundred come close enough to fail.
+/// A chain counts as trapped if more than one in this many of its evaluations fail. At an
+/// integrable singularity, far fewer than one in a hundred come close enough to fail.
 const EVALUATIONS_PER_FAILURE_IN_TRAP: u64 = 10;
 
 /// Returns whether a chain has fallen into a singularity that is not integrable, as happens where

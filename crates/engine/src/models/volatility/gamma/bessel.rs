@@ -188,7 +188,7 @@ impl BesselDistribution {
 
     /// Returns P(z) / P(mode) at the counts `distance` below and above the mode. The first is zero
     /// if its count is negative.
-    fn ratios_at_distance(&self, distance: usize) -> [f64; 2] {
+    fn ratios_at_distance(&self, distance: u32) -> [f64; 2] {
         let mut lower_count = self.mode;
         let mut upper_count = self.mode;
         let mut lower_ratio = 1.0;
@@ -219,55 +219,81 @@ impl BesselDistribution {
     }
 }
 
-/// Draws a count z from the Bessel distribution, whose probabilities are proportional to lambda^z /
-/// (z! Γ(nu + z)).
+/// A rejection sampler of the Bessel distribution, whose probabilities are proportional to lambda^z
+/// / (z! Γ(nu + z)).
 ///
-/// The method is rejection sampling. The distribution is log-concave, so an envelope that is flat
-/// around the mode and has two geometric tails bounds it.
-pub fn draw_count(rng: &mut Rng, nu: f64, lambda: f64) -> f64 {
-    if lambda < f64::MIN_POSITIVE {
-        return 0.0;
-    }
-    // The mode is the largest z with z (nu + z − 1) ≤ lambda, and the variance is about
-    // lambda / (root + 1).
-    let root = ((nu - 1.0).powi(2) + 4.0 * lambda).sqrt();
-    let bessel = BesselDistribution {
-        nu,
-        inverse_lambda: 1.0 / lambda,
-        mode: ((root - (nu - 1.0)) / 2.0) as u64 as f64,
-    };
-    let distance = (ENVELOPE_HALF_WIDTH_SDS * (lambda / (root + 1.0)).sqrt()) as usize + 1;
-    let half_width = distance as f64;
-    let [lower_bound, upper_bound] = bessel.ratios_at_distance(distance);
-    let lower = GeometricTail {
-        first_count: bessel.mode - half_width,
-        first_bound: lower_bound,
-        ratio: bessel.backward_ratio((bessel.mode - half_width).max(0.0)),
-    };
-    let upper = GeometricTail {
-        first_count: bessel.mode + half_width,
-        first_bound: upper_bound,
-        ratio: 1.0 / bessel.backward_ratio(bessel.mode + half_width + 1.0),
-    };
-    let flat_start = (lower.first_count + 1.0).max(0.0);
-    let flat_mass = upper.first_count - flat_start;
-    let lower_mass = lower.mass();
-    let total_mass = flat_mass + lower_mass + upper.mass();
-    loop {
-        let position = total_mass * random::uniform(rng);
-        let mut z = flat_start + (position as u64) as f64;
-        let mut bound = 1.0;
-        if position >= flat_mass {
-            let is_lower = position < flat_mass + lower_mass;
-            let side = if is_lower { &lower } else { &upper };
-            let steps = (random::uniform(rng).ln() / side.ratio.ln()) as i32;
-            z = side.first_count + f64::from(if is_lower { -steps } else { steps });
-            bound = side.first_bound * side.ratio.powi(steps);
+/// The distribution is log-concave, so an envelope that is flat around the mode and has two
+/// geometric tails bounds it.
+pub struct BesselSampler {
+    distribution: BesselDistribution,
+    lower: GeometricTail,
+    upper: GeometricTail,
+    /// The smallest count of the flat part.
+    flat_start: f64,
+    lower_mass: f64,
+    total_mass: f64,
+}
+
+impl BesselSampler {
+    /// Computes the envelope of the distribution with these parameters.
+    #[inline]
+    pub fn new(nu: f64, lambda: f64) -> Self {
+        // The mode is the largest z with z (nu + z − 1) ≤ lambda, and the variance is about
+        // lambda / (root + 1).
+        let root = ((nu - 1.0).powi(2) + 4.0 * lambda).sqrt();
+        let distribution = BesselDistribution {
+            nu,
+            inverse_lambda: 1.0 / lambda,
+            mode: ((root - (nu - 1.0)) / 2.0) as i64 as f64,
+        };
+        let mode = distribution.mode;
+        let distance = (ENVELOPE_HALF_WIDTH_SDS * (lambda / (root + 1.0)).sqrt()) as u32 + 1;
+        let half_width = f64::from(distance);
+        let [lower_bound, upper_bound] = distribution.ratios_at_distance(distance);
+        let lower = GeometricTail {
+            first_count: mode - half_width,
+            first_bound: lower_bound,
+            ratio: distribution.backward_ratio((mode - half_width).max(0.0)),
+        };
+        let upper = GeometricTail {
+            first_count: mode + half_width,
+            first_bound: upper_bound,
+            ratio: 1.0 / distribution.backward_ratio(mode + half_width + 1.0),
+        };
+        let flat_start = (lower.first_count + 1.0).max(0.0);
+        let lower_mass = lower.mass();
+        Self {
+            total_mass: upper.first_count - flat_start + lower_mass + upper.mass(),
+            distribution,
+            lower,
+            upper,
+            flat_start,
+            lower_mass,
         }
-        if !total_mass.is_finite()
-            || (z >= 0.0 && bound * random::uniform(rng) <= bessel.ratio_to_mode(z))
-        {
-            return z;
+    }
+
+    /// Draws a count.
+    #[inline]
+    pub fn draw(&self, rng: &mut Rng) -> f64 {
+        // The envelope is undefined only if lambda is zero or nearly so, or is not finite.
+        if !self.total_mass.is_finite() {
+            return self.distribution.mode;
+        }
+        let flat_mass = self.upper.first_count - self.flat_start;
+        loop {
+            let position = self.total_mass * random::uniform(rng);
+            let mut z = self.flat_start + (position as i64) as f64;
+            let mut bound = 1.0;
+            if position >= flat_mass {
+                let is_lower = position < flat_mass + self.lower_mass;
+                let side = if is_lower { &self.lower } else { &self.upper };
+                let steps = (random::uniform(rng).ln() / side.ratio.ln()) as i32;
+                z = side.first_count + f64::from(if is_lower { -steps } else { steps });
+                bound = side.first_bound * side.ratio.powi(steps);
+            }
+            if z >= 0.0 && bound * random::uniform(rng) <= self.distribution.ratio_to_mode(z) {
+                return z;
+            }
         }
     }
 }
@@ -293,7 +319,7 @@ mod tests {
             let log_masses: Vec<f64> = (0..300).map(|z| log_mass(f64::from(z))).collect();
             let log_total = stats::log_sum_exp(&log_masses);
             let draws: Vec<f64> = (0..40_000)
-                .map(|_| draw_count(&mut rng, nu, lambda))
+                .map(|_| BesselSampler::new(nu, lambda).draw(&mut rng))
                 .collect();
             let mut cdf = 0.0;
             for (z, log_weight) in log_masses.iter().enumerate() {

@@ -34,7 +34,7 @@ use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
-use self::bessel::NoncentralChi;
+use self::bessel::{BesselSampler, NoncentralChi};
 use super::grid_process::GridProcess;
 use super::latent::{
     self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
@@ -98,6 +98,8 @@ const MAX_FIRST_R_WITHOUT_ZEROS: f64 = 1e-3;
 /// The smallest variance that a node may have. The reciprocal of a smaller one is too close to
 /// overflow.
 const MIN_VARIANCE: f64 = 1e-280;
+/// The number of periods whose counts are prepared at a time. Their samplers fit in the L1 cache.
+const ENVELOPES_PER_CHUNK: usize = 64;
 
 /// The gamma stochastic volatility model at one parameter point, with its grid.
 pub struct GammaSv {
@@ -175,11 +177,18 @@ impl GammaSv {
             random::poisson(rng, self.phi * node.r * node.r / 2.0)
         };
         let mut count_before = draw_end_count(nodes[0], rng);
+        // The envelopes of several periods are computed together, since none waits for another.
+        let mut samplers = Vec::with_capacity(ENVELOPES_PER_CHUNK);
         for (t, shape) in shapes.iter_mut().enumerate() {
-            let count_after = match nodes.get(t + 1) {
-                Some(next) => {
-                    bessel::draw_count(rng, self.nu, self.phi * (nodes[t].r * next.r / 2.0).powi(2))
-                }
+            if t % ENVELOPES_PER_CHUNK == 0 {
+                let pairs = nodes[t..].array_windows().take(ENVELOPES_PER_CHUNK);
+                samplers.clear();
+                samplers.extend(pairs.map(|[node, next]| {
+                    BesselSampler::new(self.nu, self.phi * (node.r * next.r / 2.0).powi(2))
+                }));
+            }
+            let count_after = match samplers.get(t % ENVELOPES_PER_CHUNK) {
+                Some(sampler) => sampler.draw(rng),
                 None => draw_end_count(nodes[t], rng),
             };
             *shape = self.nu + count_before + count_after;

@@ -627,8 +627,9 @@ impl GridBatching for InverseGammaSv {
     }
 
     /// Without leverage, summing out the next count multiplies the count h by the factor
-    /// (1 / (s (1 + q)))^(a + h), whose logarithm for each unit of a + h is the closing coefficient.
-    /// With leverage, the filter leaves out the factor exp(a α) of each transition's scaling.
+    /// (1 / (s (1 + q)))^(a + h), whose logarithm for each unit of a + h is the closing
+    /// coefficient. With leverage, the filter leaves out the factor exp(a α) of each transition's
+    /// scaling.
     fn predictive_terms(&self, e: &[f64], coefficients: &EmissionCoefficients) -> PredictiveTerms {
         let log_factors = |weight: f64| {
             vector::mapped(

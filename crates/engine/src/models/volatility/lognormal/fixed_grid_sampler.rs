@@ -140,3 +140,62 @@ impl LognormalSv {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tractable_core::stats;
+    use tractable_core::testing::assert_close;
+
+    use super::super::{LognormalErrors, LognormalOptions};
+    use super::*;
+    use crate::models::volatility::latent::LatentVolatility;
+
+    #[test]
+    fn states_on_fixed_grids_have_the_distribution_of_those_on_local_grids() {
+        const DRAWS: usize = 20_000;
+        for (leverage, errors, last_param) in [
+            (true, LognormalErrors::Normal, -0.7),
+            (false, LognormalErrors::Student, 5.0),
+        ] {
+            let options = LognormalOptions { leverage, errors };
+            let model = LognormalSv::new(options, &[0.0, 0.95, 0.4, last_param], &[], 1.0).unwrap();
+            let mut rng = random::seeded(8);
+            let mut scaled = random::normals(&mut rng, 2 * STATES_PER_BATCH + 1);
+            let mut path: Vec<f64> = scaled
+                .iter()
+                .map(|_| 0.3 * random::normal(&mut rng))
+                .collect();
+            // One residual is an outlier, and one state is so far off that its fixed grid misses.
+            scaled[3] = -5.0;
+            path[7] = 2.0;
+            let redraw = |_| {
+                let mut redrawn = path.clone();
+                model.redraw_on_fixed_grids(1, &scaled, &mut rng, &mut redrawn);
+                redrawn
+            };
+            let paths: Vec<Vec<f64>> = (0..DRAWS).map(redraw).collect();
+            for t in [1, 3, 7, 15] {
+                let draw_alone = |_| {
+                    model.draw_on_local_grid(t, &scaled, &path, random::uniform(&mut rng), &mut rng)
+                };
+                let expected: Vec<f64> = (0..DRAWS).map(draw_alone).collect();
+                let found: Vec<f64> = paths.iter().map(|path| path[t]).collect();
+                let centre = stats::mean(&expected);
+                for power in [1, 2] {
+                    let [found, expected] = [&found, &expected].map(|draws| -> Vec<f64> {
+                        draws.iter().map(|x| (x - centre).powi(power)).collect()
+                    });
+                    let error =
+                        stats::standard_error(&found).hypot(stats::standard_error(&expected));
+                    let label = format!("moment {power} of state {t}");
+                    assert_close(
+                        stats::mean(&found),
+                        stats::mean(&expected),
+                        4.0 * error,
+                        &label,
+                    );
+                }
+            }
+        }
+    }
+}
