@@ -311,3 +311,17 @@ fn backward_sampling_in_segments_gives_the_path_of_a_single_pass() {
         }
     }
 }
+
+#[test]
+fn a_batch_of_very_unlike_points_is_left_to_the_full_filter() {
+    let mut returns = random::normals(&mut random::seeded(6), 600);
+    returns[200..450].fill(f64::NAN);
+    let model = build_model("lognormal-sv", &json!({"intercept": false}), returns);
+    let batch_likelihood = exact_likelihood(model.as_ref()).batch_likelihood().unwrap();
+    let points: [&[f64]; 2] = [&[0.0, 0.99999, 0.001], &[0.0, 0.0, 0.1]];
+    let plan = batch_likelihood.truncation_plan(points[0]);
+    for point in points {
+        assert!(batch_likelihood.log_likelihoods(&[point], &plan)[0].is_some());
+    }
+    assert_eq!(batch_likelihood.log_likelihoods(&points, &plan), [None; 2]);
+}
