@@ -56,6 +56,7 @@ mod record;
 mod reweighting;
 #[cfg(test)]
 mod risk_tests;
+mod term_regression;
 #[cfg(test)]
 mod tests;
 mod unidentified_regressors;

@@ -294,18 +294,19 @@ impl BacktestRunner<'_> {
         periods: Range<usize>,
     ) -> Result<ReweightedChunk> {
         let can_update = self.next_period_without_update(posterior, periods.start) > periods.start;
+        let chunk = ChunkPeriods {
+            problem,
+            parameter_space: &self.model.initial_problem.space,
+            count: periods.len(),
+            first_origin: periods.start,
+            seed: self.plan.sampling.seed,
+            shorter_problem: &|count| {
+                self.filter_problem(posterior, periods.start, periods.start + count)
+            },
+            observer: self.observer,
+        };
         let mut increments = WeightIncrements::default();
         if can_update {
-            let chunk = ChunkPeriods {
-                problem,
-                count: periods.len(),
-                first_origin: periods.start,
-                seed: self.plan.sampling.seed,
-                shorter_problem: &|count| {
-                    self.filter_problem(posterior, periods.start, periods.start + count)
-                },
-                observer: self.observer,
-            };
             increments = chunk.weight_increments(&posterior.draws)?;
         }
         let observed = problem.model.observed();
@@ -322,6 +323,9 @@ impl BacktestRunner<'_> {
             let mut joint_log_score = f64::NAN;
             // A block Gibbs draw can lose its weight even in a period without an observation.
             if can_update && (is_observed || !problem.has_exact_likelihood()) {
+                if step >= increments.log_factors[0].len() {
+                    chunk.complete(&posterior.draws, &mut increments)?;
+                }
                 let log_mean = weights.update(
                     increments
                         .log_factors

@@ -3,23 +3,29 @@
 //!
 //! Under an exact likelihood, a factor is the period's predictive density. A model that has a SIMD
 //! batch likelihood filters several draws at once, and its exact filter gives the terms that the
-//! batch leaves out. A block Gibbs model draws the period's latent variables, and its factor is the
-//! density given those.
+//! batch leaves out. Where that is costly, most draws' terms are interpolated; see
+//! `term_regression.rs`.
+//!
+//! A block Gibbs model draws the period's latent variables, and its factor is the density given
+//! those.
 
 use rayon::prelude::*;
 use tractable_core::error::Result;
 
 use super::backtest_model::last_log_likelihood_terms;
+use super::term_regression::TermRegression;
 use super::weighted_draws::WeightedDraws;
 use crate::inference::{Observer, Problem};
 use crate::models::{BlockGibbs, ExactLikelihood, Likelihood, TruncationPlan};
 use crate::numeric::random::{self, StreamPurpose};
+use crate::parameter::ParameterSpace;
 
 /// The changes to the weighted draws over the periods of a chunk.
 #[derive(Default)]
 pub struct WeightIncrements {
     /// The log of the factor on the weight, indexed by draw and then by period. It is joint over the
-    /// series, and is not used for a period without an observation.
+    /// series, and is not used for a period without an observation. The lists may stop short, until
+    /// `ChunkPeriods::complete` is called.
     pub log_factors: Vec<Vec<f64>>,
     /// A block Gibbs model's terminal states after each period, indexed by period and then by draw.
     /// The state of a draw that has lost its weight is empty, and so is the list for other models.
@@ -29,6 +35,8 @@ pub struct WeightIncrements {
 /// The last periods of a problem, through which the draws are to be carried.
 pub struct ChunkPeriods<'a> {
     pub problem: &'a Problem,
+    /// The map of the parameters to the unconstrained scale. It must not depend on the periods.
+    pub parameter_space: &'a ParameterSpace,
     /// The number of periods.
     pub count: usize,
     /// The backtest's origin before the first of the periods, which keys the random streams.
@@ -44,11 +52,47 @@ impl ChunkPeriods<'_> {
     pub fn weight_increments(&self, draws: &WeightedDraws) -> Result<WeightIncrements> {
         match self.problem.model.likelihood() {
             Likelihood::Exact(exact) => Ok(WeightIncrements {
-                log_factors: self.likelihood_terms(exact, &draws.thetas)?,
+                log_factors: self.interpolated_terms(exact, &draws.thetas)?,
                 terminal_states: Vec::new(),
             }),
             Likelihood::BlockGibbs(model) => self.extend_draws(model, draws),
         }
+    }
+
+    /// Fills in the factors that `increments` lack, by running the filter at all the `draws`.
+    pub fn complete(&self, draws: &WeightedDraws, increments: &mut WeightIncrements) -> Result<()> {
+        let exact = self.problem.require_exact_likelihood("backtest")?;
+        let all_terms = self.likelihood_terms(exact, &draws.thetas)?;
+        for (factors, terms) in increments.log_factors.iter_mut().zip(all_terms) {
+            factors.extend_from_slice(&terms[factors.len()..]);
+        }
+        Ok(())
+    }
+
+    /// Returns each draw's terms for as many periods as they can be interpolated from those of a few
+    /// draws. That is none, unless the model's batches are costly and approximate anyway.
+    fn interpolated_terms(
+        &self,
+        exact: &dyn ExactLikelihood,
+        thetas: &[Vec<f64>],
+    ) -> Result<Vec<Vec<f64>>> {
+        if exact
+            .batch_likelihood()
+            .is_some_and(|batch| batch.allows_surrogate())
+        {
+            let positions = self.parameter_space.unconstrain_all(thetas);
+            if positions.len() == thetas.len()
+                && let Some(regression) = TermRegression::new(&positions)
+            {
+                let design: Vec<Vec<f64>> = regression
+                    .design
+                    .iter()
+                    .map(|&draw| thetas[draw].clone())
+                    .collect();
+                return Ok(regression.interpolate(&self.likelihood_terms(exact, &design)?));
+            }
+        }
+        Ok(vec![Vec::new(); thetas.len()])
     }
 
     /// Carries the draws of a block Gibbs model through the periods.
