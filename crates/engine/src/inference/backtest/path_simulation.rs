@@ -16,6 +16,7 @@ use tractable_core::stats;
 
 use crate::models::{DensityMargin, DensityTarget, PathBlock, PredictiveDistribution};
 use crate::numeric::random::{self, Rng, StreamPurpose};
+use crate::numeric::vector;
 
 /// The effective number of paths below which the model's importance sampler is tried. The Monte
 /// Carlo error of a log density is then above 0.1.
@@ -271,15 +272,25 @@ impl OriginPathSimulator<'_> {
             .iter()
             .zip(values.chunks_mut(self.series_count))
         {
-            for period in block
+            let periods = block
                 .values
                 .chunks(sums.len())
                 .take(horizon)
-                .skip(periods_summed)
-            {
-                stats::add_scaled(&mut sums, 1.0, period);
-            }
+                .skip(periods_summed);
+            vector::vectorised(
+                #[inline(always)]
+                || {
+                    for period in periods.clone() {
+                        for (sum, value) in sums.iter_mut().zip(period) {
+                            *sum += value;
+                        }
+                    }
+                },
+            );
             periods_summed = horizon;
+            if horizon == 1 && closed_form_horizons > 0 {
+                continue;
+            }
             // A sum stays infinite or NaN once one of its terms is.
             let mut is_finite = vec![true; count];
             for series_sums in sums.chunks(count) {

@@ -76,6 +76,19 @@ impl OriginForecasts for VolatilityOriginForecasts<'_> {
         let mut variances = vec![0.0; block.values.len()];
         self.residuals
             .simulate_block(origin, path_count, rng, &mut block.values, &mut variances);
+        // Without lags, regressors of the variance or targets, only the mean has to be added.
+        if !recursion.has_lags() && sd_factors.is_none() && targets.is_empty() {
+            for (values, mean) in block
+                .values
+                .chunks_mut(path_count)
+                .zip(&recursion.exogenous_mean)
+            {
+                for value in values {
+                    *value += mean;
+                }
+            }
+            return Some(block);
+        }
         let mut means = vec![0.0; path_count];
         for (step, variances) in variances.chunks(path_count).enumerate() {
             // A lag is a simulated value if it follows the origin, and otherwise an observation.

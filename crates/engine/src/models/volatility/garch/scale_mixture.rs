@@ -119,8 +119,8 @@ impl ShockTable {
 /// The sum over the nodes of their weights times a tabulated function, interpolated at one value of
 /// y. It is a task for `vector::dispatch`.
 struct InterpolatedSum<'a> {
-    /// The weights of consecutive nodes, with `HALF_WINDOW` zeros before them and at least as many
-    /// after. The length is a multiple of `HALF_WINDOW`.
+    /// The weights of consecutive nodes, followed by at least `HALF_WINDOW` zeros. The length is a
+    /// multiple of `HALF_WINDOW`.
     padded_weights: &'a [f64],
     table: &'a [f64],
     /// The position of |y| / σ on the table for the first of the nodes, in points from its start.
@@ -136,43 +136,39 @@ impl WithSimd for InterpolatedSum<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
         /// The number of vectors in half a window, where a vector holds the fewest numbers, two.
         const MAX_VECTORS: usize = HALF_WINDOW / 2;
-        /// The number of nodes that have separate sums, so that none waits for the one before.
-        const INTERLEAVED: usize = 4;
+        /// The number of points of the table that the half windows of eight nodes cover.
+        const SPAN: usize = 2 * HALF_WINDOW;
         let interpolation = LagrangeWeights::<WINDOW>::at(self.position);
         let table = &self.table[..POINT_COUNT];
-        let zeros = [simd.splat_f64s(0.0); MAX_VECTORS];
-        let mut lower_sums = [zeros; INTERLEAVED];
-        let mut upper_sums = [zeros; INTERLEAVED];
-        let (lower_weights, _) = self.padded_weights.as_chunks::<INTERLEAVED>();
-        let upper_weights = &lower_weights[HALF_WINDOW / INTERLEAVED..];
+        let zero = simd.splat_f64s(0.0);
+        // Even and odd nodes have separate sums, which halves the latency.
+        let mut lower_sums = [[zero; MAX_VECTORS]; 2];
+        let mut upper_sums = lower_sums;
+        let mut earlier_weights = [zero; HALF_WINDOW];
         let mut start = interpolation.first_node + HALF_WINDOW as i64;
-        for (lower_weights, upper_weights) in lower_weights.iter().zip(upper_weights) {
-            start -= INTERLEAVED as i64;
+        for weights in vector::chunks::<HALF_WINDOW>(self.padded_weights) {
+            start -= HALF_WINDOW as i64;
             // The function is constant beyond either end of the table, so the windows stop there.
-            const SPAN: usize = HALF_WINDOW + INTERLEAVED;
             let span = &table[start.clamp(0, (POINT_COUNT - SPAN) as i64) as usize..][..SPAN];
-            for i in 0..INTERLEAVED {
-                let (vectors, _) = S::as_simd_f64s(&span[INTERLEAVED - i..][..HALF_WINDOW]);
-                let lower_weight = simd.splat_f64s(lower_weights[i]);
-                let upper_weight = simd.splat_f64s(upper_weights[i]);
+            for i in 0..HALF_WINDOW {
+                let (vectors, _) = S::as_simd_f64s(&span[HALF_WINDOW - i..][..HALF_WINDOW]);
+                let weight = simd.splat_f64s(weights[i]);
+                let (lower, upper) = (&mut lower_sums[i % 2], &mut upper_sums[i % 2]);
                 for (v, &values) in vectors.iter().enumerate() {
-                    lower_sums[i][v] = simd.multiply_add(lower_weight, values, lower_sums[i][v]);
-                    upper_sums[i][v] = simd.multiply_add(upper_weight, values, upper_sums[i][v]);
+                    lower[v] = simd.multiply_add(earlier_weights[i], values, lower[v]);
+                    upper[v] = simd.multiply_add(weight, values, upper[v]);
                 }
+                earlier_weights[i] = weight;
             }
         }
-        let mut total = simd.splat_f64s(0.0);
-        for (sums, factors) in [lower_sums, upper_sums]
+        let mut total = zero;
+        for ([even, odd], factors) in [lower_sums, upper_sums]
             .iter()
             .zip(interpolation.values.chunks(HALF_WINDOW))
         {
             let (factors, _) = S::as_simd_f64s(factors);
             for (v, &factor) in factors.iter().enumerate() {
-                let sum = simd.add_f64s(
-                    simd.add_f64s(sums[0][v], sums[1][v]),
-                    simd.add_f64s(sums[2][v], sums[3][v]),
-                );
-                total = simd.multiply_add(factor, sum, total);
+                total = simd.multiply_add(factor, simd.add_f64s(even[v], odd[v]), total);
             }
         }
         simd.reduce_sum_f64s(total)
@@ -206,24 +202,29 @@ impl ScaleMixture {
         let origin_log_sd = origin_variance.ln() / 2.0;
         let first_log_sd = origin_log_sd + weights.first_node as f64 * TABLE_STEP;
         let node_count = weights.values.len();
-        let length = node_count.next_multiple_of(HALF_WINDOW) + WINDOW;
+        let length = node_count.next_multiple_of(HALF_WINDOW) + HALF_WINDOW;
         let mut padded_weights = vec![0.0; 3 * length];
-        let (plain, rest) = padded_weights[HALF_WINDOW..].split_at_mut(length);
+        let (plain, rest) = padded_weights.split_at_mut(length);
         let (times_sd, over_sd) = rest.split_at_mut(length);
         plain[..node_count].copy_from_slice(&weights.values);
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                let outputs = times_sd.iter_mut().zip(over_sd.iter_mut());
-                for ((index, weight), (times_sd, over_sd)) in
-                    (0u32..).zip(&weights.values).zip(outputs)
-                {
-                    let sd = vector::exp(first_log_sd + f64::from(index) * TABLE_STEP);
-                    *times_sd = weight * sd;
-                    *over_sd = weight / sd;
-                }
-            },
-        );
+        // The σ of eight nodes at a time is a running product, whose rounding error stays below 1e-13.
+        let mut sds: [f64; HALF_WINDOW] =
+            std::array::from_fn(|i| vector::exp(first_log_sd + i as f64 * TABLE_STEP));
+        let mut inverse_sds = sds.map(f64::recip);
+        let growth = (HALF_WINDOW as f64 * TABLE_STEP).exp();
+        let outputs = vector::chunks_mut::<HALF_WINDOW>(times_sd)
+            .iter_mut()
+            .zip(vector::chunks_mut::<HALF_WINDOW>(over_sd));
+        for (weights, (times_sd, over_sd)) in
+            vector::chunks::<HALF_WINDOW>(plain).iter().zip(outputs)
+        {
+            for i in 0..HALF_WINDOW {
+                times_sd[i] = weights[i] * sds[i];
+                over_sd[i] = weights[i] * inverse_sds[i];
+                sds[i] *= growth;
+                inverse_sds[i] *= 1.0 / growth;
+            }
+        }
         Self {
             typical_sd: (origin_log_sd + weights.mean_node() * TABLE_STEP).exp(),
             node_count,
@@ -270,7 +271,7 @@ impl ScaleMixture {
 
     /// Returns the variance and the weight of each node.
     fn variances_and_weights(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.padded(Weighting::Plain)[HALF_WINDOW..][..self.node_count]
+        self.padded(Weighting::Plain)[..self.node_count]
             .iter()
             .enumerate()
             .map(|(index, &weight)| {

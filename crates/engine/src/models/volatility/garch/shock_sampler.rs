@@ -9,7 +9,7 @@
 //! Its limit for infinite df is the normal formula of Box and Muller (1958). Nothing is rejected, so
 //! every lane of a vector does the same work.
 
-use std::f64::consts::FRAC_PI_2;
+use std::f64::consts::{FRAC_PI_2, LN_2};
 
 use rand::Rng as _;
 
@@ -36,6 +36,17 @@ const NORMAL_DF: f64 = 1e7;
 /// more of the processor's units busy than one long loop does.
 const BLOCK_LENGTH: usize = 128;
 
+/// Returns ln x for a positive normal x, with a relative error of 2e-9. That is all that a draw
+/// needs, and it takes half the terms of `vector::ln`.
+#[inline(always)]
+fn rough_ln(x: f64) -> f64 {
+    /// The Taylor coefficients of 2 artanh(s) / s as a polynomial in s², highest power first.
+    const ARTANH_COEFFICIENTS: [f64; 5] = [2.0 / 9.0, 2.0 / 7.0, 0.4, 2.0 / 3.0, 2.0];
+    let [exponent, mantissa] = vector::split_exponent(x);
+    let ratio = (mantissa - 1.0) / (mantissa + 1.0);
+    exponent * LN_2 + ratio * vector::horner(&ARTANH_COEFFICIENTS, ratio * ratio)
+}
+
 /// Returns a uniform number in (0, 1) from 32 random bits. As U, it leaves out a tail of probability
 /// 1e-10.
 #[inline(always)]
@@ -47,7 +58,7 @@ fn uniform(bits: u32) -> f64 {
 #[inline(always)]
 fn transform_block(shocks: ShockDistribution, bits: &[u64], draws: &mut [f64]) {
     for (log_u, &bits) in draws.iter_mut().zip(bits) {
-        *log_u = vector::ln(uniform(bits as u32));
+        *log_u = rough_ln(uniform(bits as u32));
     }
     let exponent = -2.0 / shocks.df;
     if shocks.df > NORMAL_DF {
