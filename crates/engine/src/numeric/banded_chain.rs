@@ -36,16 +36,16 @@ impl NodeWeights {
         self.first_node + self.values.len() as i64
     }
 
-    /// Returns the index and the weight of each node.
-    pub fn nodes(&self) -> impl Iterator<Item = (i64, f64)> + Clone {
-        (self.first_node..).zip(self.values.iter().copied())
-    }
-
     /// Returns the mean of the nodes' indices under the weights.
     pub fn mean_node(&self) -> f64 {
-        self.nodes()
-            .map(|(node, weight)| node as f64 * weight)
-            .sum()
+        // Eight partial sums vectorise, and do not wait for one another.
+        let mut sums = [0.0; 8];
+        for (first_node, weights) in (self.first_node..).step_by(8).zip(self.values.chunks(8)) {
+            for ((sum, weight), offset) in sums.iter_mut().zip(weights).zip(0u8..) {
+                *sum += weight * (first_node as f64 + f64::from(offset));
+            }
+        }
+        sums.iter().sum()
     }
 
     /// Returns the smallest range of nodes that holds all the `parts`, of which there must be at

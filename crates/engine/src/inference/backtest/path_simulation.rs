@@ -237,13 +237,13 @@ impl OriginPathSimulator<'_> {
         targets: &mut [DensityTarget],
         count: usize,
         rng: &mut Rng,
-        rounding_rng: &mut Rng,
+        rounding_rng: &mut Option<Rng>,
     ) -> PathBlock {
         let horizon = self.observed.len() / self.series_count;
         let mut block = PathBlock::new(self.series_count, horizon, targets.len(), count);
         let mut path = vec![0.0; self.observed.len()];
         for path_index in 0..count {
-            if self.is_rounded {
+            if let Some(rounding_rng) = rounding_rng {
                 self.jitter_targets(targets, rounding_rng);
             }
             (forecast.predictive.path_sampler)(rng, &mut path, targets);
@@ -299,6 +299,7 @@ impl OriginPathSimulator<'_> {
                 }
             }
             let append_finite = |sample: &mut Vec<f64>, by_path: &[f64]| {
+                sample.reserve(self.path_count.saturating_sub(sample.len()));
                 if is_finite.contains(&false) {
                     sample.extend(
                         (0..count)
@@ -380,7 +381,9 @@ impl OriginPathSimulator<'_> {
         {
             let mut rng = self.stream(&[PATH_STREAM, forecast.subsample_index]);
             // The jitter has a stream of its own, so that it does not change the paths.
-            let mut rounding_rng = self.stream(&[PATH_STREAM, forecast.subsample_index, 0]);
+            let mut rounding_rng = self
+                .is_rounded
+                .then(|| self.stream(&[PATH_STREAM, forecast.subsample_index, 0]));
             let mut log_densities = vec![Vec::new(); requests.len()];
             let block_length = (MAX_BLOCK_VALUES / self.observed.len()).max(1);
             for first_path in (0..count).step_by(block_length) {

@@ -17,21 +17,19 @@ use nalgebra::DMatrix;
 use tractable_core::error::Evaluated;
 
 use super::TvpVar;
-use super::importance_sampling::importance_sampler;
 use super::smoother::TvpVarDraw;
 use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
-use crate::models::var_common::{self, NormalWishart, NormalWishartWorkspace, VarSample};
+use crate::models::var_common::{NormalWishart, NormalWishartWorkspace, VarSample};
 use crate::models::{
-    Autoregression, DensityTarget, ForecastPeriods, PredictiveDistribution, StabilityCriterion,
-    WeightedPathSampler,
+    Autoregression, DensityTarget, ForecastPeriods, StabilityCriterion, WeightedPathSampler,
 };
 use crate::numeric::random::Rng;
 use crate::numeric::{triangular, vector};
 
 /// The model at a forecast origin, for one parameter draw.
 pub struct TvpVarForecaster<'a> {
-    model: &'a TvpVar,
-    future: &'a ForecastPeriods,
+    pub model: &'a TvpVar,
+    pub future: &'a ForecastPeriods,
     pub dynamics: Cow<'a, TvpVarDynamics>,
     /// The Normal-Wishart distribution of the states in the first period after the data, in
     /// whitened coordinates.
@@ -39,7 +37,7 @@ pub struct TvpVarForecaster<'a> {
     /// The last `lags` observations, row-major and oldest first.
     last_observations: Vec<f64>,
     /// The whitened X of the first period after the data.
-    first_x: Vec<f64>,
+    pub first_x: Vec<f64>,
 }
 
 /// The state of the filter part of the way along one forecast path.
@@ -158,28 +156,8 @@ impl<'a> TvpVarForecaster<'a> {
     }
 
     /// Returns a sampler that writes a forecast path and returns its log importance weight.
-    fn path_sampler(self: Rc<Self>) -> WeightedPathSampler<'a> {
+    pub fn path_sampler(self: Rc<Self>) -> WeightedPathSampler<'a> {
         Box::new(move |rng, path, targets| self.draw_path(rng, path, targets))
-    }
-
-    /// Returns the predictive distribution at every horizon.
-    pub fn predictive_distribution(self) -> PredictiveDistribution<'a> {
-        let v = self.dynamics.v;
-        let one_step_marginals = self.origin_distribution.marginals(v, &self.first_x);
-        let df = self.origin_distribution.student_df(v);
-        let layout = &self.model.sample.layout;
-        let future = self.future;
-        let forecaster = Rc::new(self);
-        PredictiveDistribution {
-            importance_sampler: Some(importance_sampler(forecaster.clone())),
-            ..var_common::predictive_distribution(
-                layout,
-                future,
-                forecaster.path_sampler(),
-                one_step_marginals,
-                df,
-            )
-        }
     }
 }
 

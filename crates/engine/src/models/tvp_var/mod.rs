@@ -32,6 +32,7 @@ mod forecast;
 mod importance_sampling;
 mod likelihood;
 mod origin_forecasts;
+mod predictive;
 mod setup;
 mod simd_triangular;
 mod simulate;

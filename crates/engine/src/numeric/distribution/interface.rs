@@ -11,8 +11,8 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{normal_density, normal_quantile};
 
 /// The error in the cdf, relative to the tail probability, at which Newton's method for a quantile
-/// takes one last step. That step squares the error.
-const QUANTILE_TOLERANCE: f64 = 1e-6;
+/// takes one last step. That step squares the error, and so leaves less than 1e-10.
+const QUANTILE_TOLERANCE: f64 = 1e-5;
 /// The iteration limit of the search for a quantile. It is enough to double a bracket across the
 /// range of doubles, and then to bisect it.
 const MAX_QUANTILE_ITERATIONS: usize = 2_000;
@@ -154,7 +154,7 @@ fn continuous_quantile(
         let mut step = -cdf_error / density;
         let is_converged =
             cdf_error.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability);
-        if !is_converged && cdf > 0.0 && cdf < 1.0 {
+        if cdf > 0.0 && cdf < 1.0 {
             let score = normal_quantile(cdf);
             step = (target_score - score) * normal_density(score) / density;
         }

@@ -11,7 +11,8 @@
 
 use std::f64::consts::{FRAC_PI_2, LN_2};
 
-use rand::Rng as _;
+use rand::{Rng as _, SeedableRng};
+use rand_xoshiro::SplitMix64;
 
 use super::shocks::ShockDistribution;
 use crate::numeric::random::Rng;
@@ -89,14 +90,21 @@ fn transform_block(shocks: ShockDistribution, bits: &[u64], draws: &mut [f64]) {
 
 /// Fills `draws` with independent shocks.
 pub fn draw_shocks(shocks: ShockDistribution, rng: &mut Rng, draws: &mut [f64]) {
+    // Each word of SplitMix64 is a function of a counter, so unlike the stream's own generator it
+    // vectorises.
+    let mut generator = SplitMix64::seed_from_u64(rng.next_u64());
     let mut bits = [0; BLOCK_LENGTH];
     for draws in draws.chunks_mut(BLOCK_LENGTH) {
-        for word in &mut bits[..draws.len()] {
-            *word = rng.next_u64();
-        }
         vector::vectorised(
             #[inline(always)]
-            || transform_block(shocks, &bits, draws),
+            || {
+                let mut local_generator = generator.clone();
+                for word in &mut bits {
+                    *word = local_generator.next_u64();
+                }
+                generator = local_generator;
+                transform_block(shocks, &bits, draws)
+            },
         );
     }
 }
