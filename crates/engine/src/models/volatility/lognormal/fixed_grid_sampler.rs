@@ -10,12 +10,10 @@
 use std::array::from_fn;
 
 use super::LognormalSv;
-use super::local_grid_sampler::LOG_DENSITY_RANGE;
+use super::local_grid_sampler::{LOG_DENSITY_RANGE, STATES_PER_BATCH};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
-/// The number of states that are drawn together.
-pub const STATES_PER_BATCH: usize = 8;
 /// The number of points, which are at most a standard deviation apart. They cover the density if
 /// the state's current value is within about three standard deviations of its mode.
 const POINTS: usize = 20;

@@ -14,13 +14,14 @@
 //! uniformly random offset. The sum of the density is the same for every offset, so the choice has
 //! the continuous distribution.
 
-use super::fixed_grid_sampler::STATES_PER_BATCH;
 use super::{LognormalSv, NON_NORMALITY_PRECISION};
 use crate::filter::grid::BLOCK_SIZE;
 use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
+/// The number of states that are drawn together.
+pub const STATES_PER_BATCH: usize = 8;
 /// The local grid is extended until the log density at both ends is this far below its maximum.
 pub const LOG_DENSITY_RANGE: f64 = 15.0;
 /// The limit on the blocks of points in a local grid. No distribution needs so many, and only NaN
