@@ -222,6 +222,12 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
     let draws_in_memory = plan.sampling.chains * plan.sampling.draws.max(plan.sampling.warmup);
     let simulation_bytes =
         16 * plan.simulations * plan.horizons.len() * series_count * rayon::current_num_threads();
+    // The volatility models are those that can have regressors of the variance.
+    let volatility_horizons = if problem.kind.capabilities.variance_regressors {
+        plan.horizons.len()
+    } else {
+        0
+    };
     let bytes = risk_rows as f64 * BYTES_PER_RISK_ROW
         + (origins * dimension * model_count) as f64 * BYTES_PER_PARAMETER_ROW
         + plan.max_weighted_draws.min(draws_in_memory) as f64 * BYTES_PER_WEIGHTED_DRAW
@@ -231,7 +237,7 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
             * BLOCK_GIBBS_ORIGINS_PER_CHUNK
             * problem.terminal_state_length()
             * size_of::<f64>()) as f64
-        + plan.horizons.len() as f64 * BYTES_PER_HORIZON
+        + volatility_horizons as f64 * BYTES_PER_HORIZON
         + simulation_bytes as f64;
     let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
     memory::check_available(bytes, "the backtest", remedy)

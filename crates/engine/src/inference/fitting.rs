@@ -42,7 +42,7 @@ pub struct WarmStart {
     /// A parameter vector near the posterior, such as the mean of a fit to nearly the same data.
     /// The mode search starts there instead of at the model's starting values.
     pub initial_theta: Option<Vec<f64>>,
-    /// Parameter vectors that are roughly draws from this very posterior, such as resampled
+    /// Parameter vectors that are roughly draws from this posterior, such as resampled
     /// importance draws. Equal vectors must be adjacent. If there are enough, a model with an exact
     /// likelihood fits its proposal to them, searches for no modes, and has a short warm-up.
     pub initial_draws: Vec<Vec<f64>>,

@@ -40,6 +40,7 @@ mod backtest_model;
 mod chunk_forecast;
 mod component_bins;
 mod crps;
+mod density_regression;
 #[cfg(test)]
 mod density_tests;
 mod forecast_scoring;
@@ -56,7 +57,6 @@ mod record;
 mod reweighting;
 #[cfg(test)]
 mod risk_tests;
-mod term_regression;
 #[cfg(test)]
 mod tests;
 mod unidentified_regressors;

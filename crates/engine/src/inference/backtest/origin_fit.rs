@@ -97,11 +97,12 @@ impl OriginFit {
                 )?;
                 Ok(Self::from_fit(fit, plan))
             };
+            let is_shortened = !start.draws.is_empty() || start.draws_per_chain < sampling.draws;
             let mut result = fit_from_start(start.draws_per_chain, start.draws);
             let is_unconverged = result
                 .as_ref()
                 .is_ok_and(|result| !result.verdict.converged);
-            if is_unconverged {
+            if is_unconverged && is_shortened {
                 result = fit_from_start(sampling.draws, Vec::new());
             }
             // A single start can end at a singularity that the model's own starts avoid.

@@ -143,6 +143,26 @@ fn volatility_forecasts_from_one_pass_match_those_from_each_origin() {
 }
 
 #[test]
+fn normal_garch_from_one_pass_keeps_the_density_of_a_crash() {
+    let model = model_for_series("garch", json!({}), vec![Series::new("y", returns())], 40);
+    // The parameters are omega, alpha, beta and the intercept.
+    let theta = [0.05, 0.08, 0.87, 0.0];
+    let exact = model.full_problem.require_exact_likelihood("test").unwrap();
+    let forecasts = exact.origin_forecasts(&theta, 40..44, &[10]).unwrap();
+    let future = model.forecast_periods(43, 10);
+    let past = model.problem_for(0..43).unwrap();
+    let [found, expected] = [
+        forecasts.predictive_distribution(43, &future).unwrap(),
+        past.model
+            .predictive_distribution(&theta, &[], &future)
+            .unwrap(),
+    ]
+    .map(|predictive| predictive.marginals[9][0].log_density(-18.0));
+    assert!(expected < -25.0);
+    assert_close(found, expected, 0.01, "log density");
+}
+
+#[test]
 fn every_kind_that_keeps_its_filter_matches_its_forecasts_from_each_origin() {
     for kind in models::KINDS {
         let mut y = returns();

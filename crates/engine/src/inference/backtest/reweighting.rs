@@ -11,8 +11,8 @@
 //! ESS(t) = 1 / Σ_i w_i(t)²
 //! ```
 //!
-//! The factors are the terms of the exact likelihood, so the weights are proportional to the ratio
-//! of the two posteriors, and the estimates are consistent. Their Monte Carlo error grows as the
+//! The weights are proportional to the ratio of the two posteriors, so the estimates are consistent.
+//! (`weight_increments.rs` has the factors, also for a model without an exact likelihood.) Their Monte Carlo error grows as the
 //! effective sample size (ESS) falls. Where sequential Monte Carlo would then resample and move the
 //! draws, this code runs the sampler again and resets the weights. It refits when:
 //!
@@ -58,6 +58,9 @@ const REFIT_ESS_FRACTION: f64 = 0.5;
 /// the draws. Too few draws predicted that period, so its log score is taken from the marginal
 /// likelihood of the next fit.
 const DEGENERATE_ESS_FRACTION: f64 = 0.1;
+/// The weighted draws stand for the next fit's posterior only if a rolling window has dropped at most
+/// this fraction of its length. That moves a posterior mean by about a third of its s.d.
+const MAX_DROPPED_FRACTION: f64 = 0.1;
 /// A log marginal likelihood is used for a log score only if its standard error is below this.
 const MAX_EVIDENCE_ERROR: f64 = 0.1;
 
@@ -167,18 +170,33 @@ impl BacktestRunner<'_> {
         Ok(false)
     }
 
-    /// Returns what the `previous` posterior offers as a start for the fit at `origin`, or `None`
-    /// unless the new posterior is likely to be close to it.
-    fn refit_start(&self, previous: &ReweightedPosterior, origin: usize) -> Option<RefitStart> {
+    /// Returns what the `previous` posterior offers as a start for the fit to these `periods`, or
+    /// `None` unless the new posterior is likely to be close to it.
+    fn refit_start(
+        &self,
+        previous: &ReweightedPosterior,
+        periods: Range<usize>,
+    ) -> Option<RefitStart> {
         // A regressor's first change can take its coefficient far from the previous draws.
-        let is_close = previous.unidentified.first_failure >= origin
+        let is_close = previous.unidentified.first_failure >= periods.end
             && self.model.full_problem.imputed_values().is_empty()
             && previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION;
-        is_close.then(|| RefitStart {
+        if !is_close {
+            return None;
+        }
+        let mut start = RefitStart {
             median: previous.draws.median(&previous.weights),
-            draws: previous.draws.resampled(&previous.weights),
-            draws_per_chain: previous.refit_draws,
-        })
+            draws: Vec::new(),
+            draws_per_chain: self.plan.sampling.draws,
+        };
+        let dropped_periods = periods.start.saturating_sub(previous.first_period);
+        if self.model.full_problem.has_exact_likelihood()
+            && dropped_periods as f64 <= MAX_DROPPED_FRACTION * periods.len() as f64
+        {
+            start.draws = previous.draws.resampled(&previous.weights);
+            start.draws_per_chain = previous.refit_draws;
+        }
+        Some(start)
     }
 
     /// Fits the model at the current origin, records the fit and resets the weights. If the
@@ -197,7 +215,7 @@ impl BacktestRunner<'_> {
             Some(previous) if reason == RefitReason::Weights => previous.first_period,
             _ => self.plan.window_start(origin),
         };
-        let start = previous.and_then(|previous| self.refit_start(previous, origin));
+        let start = previous.and_then(|previous| self.refit_start(previous, first_period..origin));
         let OriginFit {
             fit,
             verdict,

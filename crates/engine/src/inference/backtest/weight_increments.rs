@@ -4,7 +4,7 @@
 //! Under an exact likelihood, a factor is the period's predictive density. A model that has a SIMD
 //! batch likelihood filters several draws at once, and its exact filter gives the terms that the
 //! batch leaves out. Where that is costly, most draws' terms are interpolated; see
-//! `term_regression.rs`.
+//! `density_regression.rs`.
 //!
 //! A block Gibbs model draws the period's latent variables, and its factor is the density given
 //! those.
@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use tractable_core::error::Result;
 
 use super::backtest_model::last_log_likelihood_terms;
-use super::term_regression::TermRegression;
+use super::density_regression::DensityRegression;
 use super::weighted_draws::WeightedDraws;
 use crate::inference::{Observer, Problem};
 use crate::models::{BlockGibbs, ExactLikelihood, Likelihood, TruncationPlan};
@@ -24,7 +24,7 @@ use crate::parameter::ParameterSpace;
 #[derive(Default)]
 pub struct WeightIncrements {
     /// The log of the factor on the weight, indexed by draw and then by period. It is joint over the
-    /// series, and is not used for a period without an observation. The lists may stop short, until
+    /// series, and may be NaN for a period without an observation. The lists may stop short, until
     /// `ChunkPeriods::complete` is called.
     pub log_factors: Vec<Vec<f64>>,
     /// A block Gibbs model's terminal states after each period, indexed by period and then by draw.
@@ -82,7 +82,7 @@ impl ChunkPeriods<'_> {
         {
             let positions = self.parameter_space.unconstrain_all(thetas);
             if positions.len() == thetas.len()
-                && let Some(regression) = TermRegression::new(&positions)
+                && let Some(regression) = DensityRegression::new(&positions)
             {
                 let design: Vec<Vec<f64>> = regression
                     .design

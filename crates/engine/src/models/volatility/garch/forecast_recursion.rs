@@ -26,7 +26,7 @@ use crate::numeric::vector;
 
 /// The weight below which an outer node is dropped from a forecast. It is small enough for the
 /// moments up to the fourth.
-const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
+pub const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
 /// An outer node of a distribution without moments is always dropped if its weight is below this,
 /// since only probabilities are needed.
 const NEGLIGIBLE_PROBABILITY: f64 = 1e-12;

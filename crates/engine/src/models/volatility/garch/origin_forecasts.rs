@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::dynamics::VarianceDynamics;
-use super::forecast_recursion::{LogVarianceChain, MAX_LOG_VARIANCE_CHANGE};
+use super::forecast_recursion::{LogVarianceChain, MAX_LOG_VARIANCE_CHANGE, NEGLIGIBLE_WEIGHT};
 use super::log_variance_grid::{GRID_STEP, INTERPOLATION_NODES, LagrangeWeights};
 use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
 use super::scale_mixture::{ScaleMixture, ShockTable};
@@ -25,9 +25,12 @@ use crate::numeric::distribution::Mixture;
 use crate::numeric::random::Rng;
 use crate::numeric::vector;
 
-/// The weight below which an outer node is dropped. A backtest needs no moment beyond the mean, so
-/// this can be as large as the error of the interpolation.
-const NEGLIGIBLE_WEIGHT: f64 = 1e-10;
+/// The weight below which an outer node is dropped under Student t shocks. A backtest needs no
+/// moment beyond the mean, and the shock's own tail gives the density of a crash. Under normal shocks
+/// that density comes from the outer nodes, so as many are kept as in a forecast.
+const NEGLIGIBLE_WEIGHT_WITH_HEAVY_TAILS: f64 = 1e-10;
+/// Shocks with more degrees of freedom than this are too near to normal for that.
+const MAX_HEAVY_TAIL_DF: f64 = 20.0;
 
 /// The distributions of ln σ² that follow from each node at horizon 1.
 struct MultiStepDistributions {
@@ -54,7 +57,12 @@ impl MultiStepDistributions {
     /// `variances`.
     fn new(dynamics: impl VarianceDynamics, variances: &[f64], horizons: &[usize]) -> Self {
         let origin_variance = variances[0];
-        let mut chain = LogVarianceChain::new(dynamics, origin_variance, NEGLIGIBLE_WEIGHT);
+        let negligible = if dynamics.shocks().df < MAX_HEAVY_TAIL_DF {
+            NEGLIGIBLE_WEIGHT_WITH_HEAVY_TAILS
+        } else {
+            NEGLIGIBLE_WEIGHT
+        };
+        let mut chain = LogVarianceChain::new(dynamics, origin_variance, negligible);
         let mut run_from = |node: i64| {
             let mut distributions = Vec::new();
             let mut weights = NodeWeights::point_mass(node);

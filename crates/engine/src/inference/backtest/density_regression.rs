@@ -16,8 +16,8 @@
 //!
 //! # Error
 //!
-//! A draw's log weight is the sum of its terms. The error of that sum is measured at the design draws
-//! by leave-one-out cross-validation: with h_i the leverage of draw i, a fit without it would miss
+//! A draw's log weight is the sum of its log densities. The error of that sum is measured at the design draws
+//! by leave-one-out cross-validation: with h_i the hat value of draw i, a fit without it would miss
 //! it by residual_i / (1 − h_i). The polynomials are used only up to the first period in which the
 //! root mean square of those errors exceeds `MAX_LOG_WEIGHT_ERROR`. No period's fit depends on a later
 //! period.
@@ -33,12 +33,12 @@ const DRAWS_PER_TERM: f64 = 2.3;
 /// The design is used only if there are this many times as many draws in all, since it is wasted
 /// when the fit fails.
 const MIN_SAVING: usize = 3;
-/// The largest root mean square error of the log weights. It changes a weighted mean by that many
-/// times its Monte Carlo standard error, which is a hundredth.
+/// The largest root mean square error of the log weights. An error of 0.01 changes a weighted mean by
+/// about a hundredth of its Monte Carlo standard error.
 const MAX_LOG_WEIGHT_ERROR: f64 = 0.01;
 
 /// The design of the regression, for one set of draws.
-pub struct TermRegression {
+pub struct DensityRegression {
     /// The indices of the design draws.
     pub design: Vec<usize>,
     /// The terms of the polynomial at every draw, times R⁻¹, where QR factorises those at the design
@@ -84,7 +84,7 @@ fn monomials(points: &DMatrix<f64>) -> DMatrix<f64> {
     DMatrix::from_columns(&columns)
 }
 
-impl TermRegression {
+impl DensityRegression {
     /// Chooses the design among draws at these unconstrained `positions`. Returns `None` if it would
     /// need too many of them, or if they do not determine the polynomial.
     pub fn new(positions: &[Vec<f64>]) -> Option<Self> {
@@ -118,14 +118,15 @@ impl TermRegression {
         })
     }
 
-    /// Returns every draw's terms, given those of the design draws in the order of `design`. The
-    /// lists stop short at the first period in which the fit is not accurate enough. A period whose
-    /// terms are all NaN has no observation, and gets zeros.
-    pub fn interpolate(&self, design_terms: &[Vec<f64>]) -> Vec<Vec<f64>> {
-        let mut values =
-            DMatrix::from_fn(self.design.len(), design_terms[0].len(), |draw, period| {
-                design_terms[draw][period]
-            });
+    /// Returns every draw's log densities, given those of the design draws in the order of `design`.
+    /// The lists stop short at the first period in which the fit is not accurate enough. A period
+    /// whose densities are all NaN has no observation, and gets zeros.
+    pub fn interpolate(&self, design_densities: &[Vec<f64>]) -> Vec<Vec<f64>> {
+        let mut values = DMatrix::from_fn(
+            self.design.len(),
+            design_densities[0].len(),
+            |draw, period| design_densities[draw][period],
+        );
         for mut column in values.column_iter_mut() {
             if column.iter().all(|value| value.is_nan()) {
                 column.fill(0.0);
@@ -197,20 +198,23 @@ mod tests {
             terms[50] += (40.0 * position[0]).sin();
             terms
         };
-        let regression = TermRegression::new(&positions).unwrap();
-        let design_terms: Vec<_> = regression
+        let regression = DensityRegression::new(&positions).unwrap();
+        let design_densities: Vec<_> = regression
             .design
             .iter()
             .map(|&draw| terms_at(&positions[draw]))
             .collect();
         let mut errors = Vec::new();
-        for (position, terms) in positions.iter().zip(regression.interpolate(&design_terms)) {
+        for (position, terms) in positions
+            .iter()
+            .zip(regression.interpolate(&design_densities))
+        {
             assert_eq!(terms.len(), 50);
             let exact: f64 = stats::non_missing(&terms_at(position)[..50]).iter().sum();
             errors.push(terms.iter().sum::<f64>() - exact);
         }
         assert!(stats::mean_square(&errors).sqrt() < MAX_LOG_WEIGHT_ERROR);
-        assert!(TermRegression::new(&positions[..60]).is_none());
-        assert!(TermRegression::new(&vec![vec![1.0, 2.0]; 1000]).is_none());
+        assert!(DensityRegression::new(&positions[..60]).is_none());
+        assert!(DensityRegression::new(&vec![vec![1.0, 2.0]; 1000]).is_none());
     }
 }
