@@ -27,6 +27,9 @@ use super::sampler::{
 use super::state_paths;
 use crate::models::{BlockGibbs, ExactLikelihood, Likelihood};
 
+/// The first bytes of a checkpoint. The number is raised whenever the sampler would continue
+/// differently from a saved state, so that a run never mixes the draws of two samplers.
+const CHECKPOINT_TAG: &[u8] = b"sampler 2";
 /// Sampling that took longer than this ends with a checkpoint, in case the work that follows is
 /// interrupted.
 const FINAL_CHECKPOINT_AFTER: Duration = Duration::from_secs(3);
@@ -226,7 +229,10 @@ impl FitContext<'_> {
         checkpoint: Option<Vec<u8>>,
     ) -> Option<Sampler<K::Tuning>> {
         let bytes = checkpoint?;
-        let Ok(sampler) = serde_json::from_slice::<Sampler<K::Tuning>>(&bytes) else {
+        let body = bytes.strip_prefix(CHECKPOINT_TAG);
+        let restored =
+            body.and_then(|body| serde_json::from_slice::<Sampler<K::Tuning>>(body).ok());
+        let Some(sampler) = restored else {
             self.observer.remark(Remark::Notice(
                 "the unfinished run was begun by another version of tractable, so sampling starts \
                  again"
@@ -281,7 +287,8 @@ impl FitContext<'_> {
                 let bytes = serde_json::to_vec(&sampler).map_err(|cause| {
                     Error::Failure(format!("cannot make a checkpoint: {cause}"))
                 })?;
-                self.observer.checkpoint(&bytes)?;
+                self.observer
+                    .checkpoint(&[CHECKPOINT_TAG, &bytes].concat())?;
                 deadline = Some(next_checkpoint(now));
             }
             self.observer.check_cancelled()?;

@@ -132,6 +132,29 @@ fn a_checkpoint_of_another_release_starts_the_fit_again() {
     assert_eq!(draws(Some(warm)), draws(None));
 }
 
+#[test]
+fn a_readable_state_of_an_earlier_sampler_starts_the_fit_again() {
+    // The state comes from a fit to other data, so continuing from it would change the draws.
+    let observer = CancellingObserver {
+        cancel_after: 50,
+        reports: AtomicUsize::new(0),
+        checkpoint: Mutex::default(),
+    };
+    let other_problem = white_noise_problem("homoscedastic", json!({}), 30);
+    assert!(fit(&other_problem, PLAN, None, &observer).is_err());
+    let tagged = observer.checkpoint.into_inner().unwrap().unwrap();
+    // Earlier releases saved the JSON alone, without the tag that precedes it.
+    let json_start = tagged.iter().position(|&byte| byte == b'{').unwrap();
+    let warm = WarmStart {
+        checkpoint: Some(tagged[json_start..].to_vec()),
+        ..WarmStart::default()
+    };
+    let problem = white_noise_problem("homoscedastic", json!({}), 40);
+    let restarted = fit(&problem, PLAN, Some(warm), &NullObserver).unwrap();
+    let fresh = fit(&problem, PLAN, None, &NullObserver).unwrap();
+    assert_eq!(restarted.draws.columns, fresh.draws.columns);
+}
+
 /// Builds a `gamma-sv` problem whose likelihood has cusps, with only its skew and its intercept
 /// free.
 fn problem_with_cusps() -> Arc<Problem> {
