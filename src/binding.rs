@@ -15,16 +15,18 @@ use std::time::Duration;
 use serde_json::{Map, Value, json};
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::remark::Remark;
+use tractable_engine::inference::pool_weights::POOL_NAME;
 use tractable_readers::panic_guard;
 use tractable_readers::process::interrupt;
 
 pub use crate::cli::run as command_line;
 use crate::commands::panel::merge::{BACKTEST_PANEL, MLE_PANEL, PANEL};
+use crate::commands::pooled_forecast::PooledForecast;
 use crate::commands::run_pipeline::{RunDestination, run_jobs};
 use crate::commands::{self, Job, LoadedRun, Output, model_folder, run_summary};
 use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
-use crate::store::{BACKTEST, OverwritePolicy, RUN, StoredResults, StoredRun};
+use crate::store::{BACKTEST, OverwritePolicy, POOL_FOLDER, RUN, StoredResults, StoredRun};
 
 /// The name by which error messages refer to the settings of a call, in place of a file name.
 const SETTINGS_SOURCE_NAME: &str = "the arguments";
@@ -301,7 +303,28 @@ impl Session {
         if outcomes.is_empty() {
             return Err(error::no_posterior());
         }
+        if config.pools_forecasts() {
+            let pool = self.forecast_pool(&outcomes, request.out.as_deref())?;
+            outcomes.push(pool.with_name_in_list(&config, POOL_NAME));
+        }
         Ok(outcomes)
+    }
+
+    /// Forecasts from the pool of the `fits` of a list. The forecast is also written under the list's
+    /// folder `out`, if there is one.
+    fn forecast_pool(&self, fits: &[Outcome], out: Option<&Path>) -> Result<Outcome> {
+        let mut runs: Vec<LoadedRun> = fits.iter().map(Outcome::load_run).collect::<Result<_>>()?;
+        let activity = self.console.activity("forecasting from the pool");
+        let pooled = PooledForecast::of_runs(&mut runs, &[], &activity)?;
+        let Some(out) = out else {
+            return pooled.into_memory(&self.console).map(Outcome::new);
+        };
+        let dir = out.join(POOL_FOLDER);
+        let output = pooled.write(&dir, &self.console)?;
+        Ok(Outcome::new((
+            output,
+            StoredResults::open(&commands::forecast::FORECAST, &dir)?,
+        )))
     }
 
     /// Fits each model to every series of a panel, writes the results to `dir`, and returns an
@@ -318,6 +341,12 @@ impl Session {
         for model in &config.models {
             let outcome = self.open(&model_folder(config, &model.name, dir))?;
             outcomes.push(outcome.with_name_in_list(config, &model.name));
+        }
+        if config.pools_forecasts() {
+            outcomes.push(
+                self.open(&dir.join(POOL_FOLDER))?
+                    .with_name_in_list(config, POOL_NAME),
+            );
         }
         Ok(outcomes)
     }

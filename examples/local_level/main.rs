@@ -95,12 +95,15 @@ fn print_backtest(mut data: Dataset, start: usize) -> Result<()> {
         sampling: SAMPLING,
         max_weighted_draws: SAMPLING.total_draws(),
         simulations: 0,
+        recalibration: None,
+        is_pooled: false,
     };
     let model = BacktestModel {
         initial_problem: build_problem(training_sample)?,
         full_problem: build_problem(data)?,
         builder: Box::new(build_problem),
         is_rounded: false,
+        is_baseline: false,
         zero_exposure_periods: Default::default(),
     };
     let records = backtest(&[model], &plan, None, &NullObserver)?;

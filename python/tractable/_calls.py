@@ -58,9 +58,10 @@ def run(
 ) -> Any:
     """Runs a configuration file, with `keys` overriding its settings.
 
-    Returns a `Fit`, or a dict of them by name for a list of models. The run stays in memory unless `out` names a
-    folder, where it then writes its results and checkpoints as the command does. `force` allows different results in
-    that folder to be replaced. A panel, which is many series fitted one by one, needs `out` and returns `Results`.
+    Returns a `Fit`, or a dict of them by name for a list of models. With `pool=True`, the dict also has the `Forecast`
+    of their pool, as `"(pool)"`. The run stays in memory unless `out` names a folder, where it then writes its results
+    and checkpoints as the command does. `force` allows different results in that folder to be replaced. A panel, which
+    is many series fitted one by one, needs `out` and returns `Results`.
     """
     request = build_request(keywords_to_tables(keys, "forecast"), file=config, out=out, force=force)
     outcomes = wait_for_job(Job.run(request, resolve_thread_count(threads)), quiet=quiet, progress=progress)

@@ -256,6 +256,20 @@ class Backtest(Results):
     """Out-of-sample forecasts from every past origin, with their scores and tests."""
 
     @property
+    def recommended(self) -> str | None:
+        """The name of the model or baseline to use at the shortest horizon, or `None` if none qualifies."""
+        name = self._json_summary["recommended"]
+        return None if name is None else str(name)
+
+    @property
+    def recommendations(self) -> pd.DataFrame:
+        """The recommended model at each horizon, with the criterion and the reason in words."""
+        import pandas as pd
+
+        columns = ["horizon", "model", "criterion", "reason"]
+        return pd.DataFrame(self._json_summary["recommendations"], columns=columns)
+
+    @property
     def scores(self) -> pd.DataFrame:
         """The out-of-sample scores and the rank of each model, by series and horizon."""
         return self.table("scores")

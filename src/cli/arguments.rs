@@ -166,7 +166,8 @@ pub enum Command {
                       scenario-a"
     )]
     Forecast {
-        /// A run folder, or a configuration that fixes every parameter
+        /// A run folder, the folder of a list whose models are pooled, or a configuration that fixes
+        /// every parameter
         run: PathBuf,
         /// The number of periods to forecast
         #[arg(long, value_name = "N")]

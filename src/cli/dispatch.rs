@@ -161,6 +161,11 @@ pub fn dispatch(command: Command, common: &CommonOptions, console: &Console) -> 
                 ..OverwritePolicy::default()
             };
             let config = common.load_config(&config)?;
+            if config.pools_forecasts() {
+                console.warnings(&[
+                    "`mle` makes no pool. Use `tractable run` for forecast.pool".into()
+                ]);
+            }
             match config.panel {
                 Some(_) => commands::panel::mle::run(&config, out.as_deref(), policy, console),
                 None => commands::mle::run(&config, out.as_deref(), policy, console),
@@ -193,9 +198,11 @@ pub fn dispatch(command: Command, common: &CommonOptions, console: &Console) -> 
                 flag_assignment("forecast.risk_levels", risk_levels),
                 flag_assignment("forecast.future", future),
             ]);
-            // A file is a configuration that fixes every parameter, and a folder is a stored run.
+            // A file is a configuration that fixes every parameter, and a folder holds stored runs.
             if run.is_file() {
                 commands::forecast_fixed::run(&run, &assignments, out.as_deref(), console)
+            } else if commands::forecast_list::is_list(&run) {
+                commands::forecast_list::run(&run, &assignments, out.as_deref(), console)
             } else {
                 commands::forecast::run(&run, &assignments, out.as_deref(), console)
             }

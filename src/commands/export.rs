@@ -18,7 +18,7 @@ use super::panel::StoredPanel;
 use crate::report::Console;
 use crate::store::export::{self, EXPORT, ExistingExport};
 use crate::store::manifest::Manifest;
-use crate::store::{ColumnValues, DataFrame, FolderKind, csv, parquet};
+use crate::store::{ColumnValues, DataFrame, FolderKind, POOL_FOLDER, csv, parquet};
 
 /// The source of the rows of a table.
 enum RowSource {
@@ -239,6 +239,11 @@ fn export_model_list(
     for folder in list.folders() {
         model_sources.push(ExportSource::open(&folder, console)?);
     }
+    let mut subfolders: Vec<&str> = list.models.iter().map(|model| &*model.folder).collect();
+    if list.pool_weights.is_some() && list.dir.join(POOL_FOLDER).is_dir() {
+        model_sources.push(ExportSource::open(&list.dir.join(POOL_FOLDER), console)?);
+        subfolders.push(POOL_FOLDER);
+    }
     let mut top_source = ExportSource {
         dir: list.dir.clone(),
         manifest: list.export_source_manifest(),
@@ -256,10 +261,10 @@ fn export_model_list(
         &list.dir,
     )?;
     let mut outputs = Vec::new();
-    for (model, source) in list.models.iter().zip(&model_sources) {
+    for (subfolder, source) in subfolders.into_iter().zip(&model_sources) {
         let selected = source.select_tables(requested, console);
         if !selected.is_empty() {
-            let out = out.map(|out| out.join(&model.folder));
+            let out = out.map(|out| out.join(subfolder));
             outputs.push(source.export(&selected, out.as_deref(), console)?);
         }
     }

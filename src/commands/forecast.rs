@@ -28,7 +28,7 @@ use crate::store::{
 
 /// Returns the run's recorded configuration with a `[forecast]` table, ready for the user's
 /// overrides.
-fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
+pub(super) fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
     let mut values = run.stored.info.configuration.clone();
     if let Value::Object(settings) = values
         .entry("forecast")
@@ -36,6 +36,8 @@ fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
     {
         // The run stored its scenario, so a file is read only if the user names one again.
         settings.remove("future");
+        // A pool belongs to the list, and not to the run of one of its models.
+        settings.remove("pool");
     }
     // Errors name this as the place of a key. A run that is held in memory has no folder.
     let source_label = if run.stored.dir.as_os_str().is_empty() {
@@ -48,7 +50,7 @@ fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
 
 /// Plans the forecast that `config` asks for. The scenario that the run stored is used unless
 /// `config` names a file of future values.
-fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
+pub(super) fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
     let options = config
         .forecast
         .as_ref()
@@ -64,6 +66,22 @@ fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
         &LazyScenarioFile::new(&config.request.options, config.panel_id_columns()),
         stored_scenario,
     )
+}
+
+/// Plans the forecast of a run alone. It is an error if `config` asks for a pool.
+fn plan_single_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
+    if let Some(forecast) = config
+        .forecast
+        .as_ref()
+        .filter(|_| config.pools_forecasts())
+    {
+        return Err(forecast.section.error(
+            "pool",
+            "a pool needs several models, and this is the run of one. Name the folder of a list of \
+             models, or remove this key",
+        ));
+    }
+    plan_forecast(run, config)
 }
 
 /// Returns the output that every forecast has: its answer in words, and then its tables.
@@ -191,7 +209,7 @@ pub fn in_memory(
         return Err(error::no_posterior());
     }
     let config = configure(recorded_configuration(&run))?;
-    let planned_forecast = plan_forecast(&run, &config)?;
+    let planned_forecast = plan_single_forecast(&run, &config)?;
     run.fit.plan.seed = config.sampling_plan.seed;
     let memory = MemorySink::default();
     let (output, record) = compute_forecast(
@@ -211,17 +229,8 @@ pub fn in_memory(
     Ok((output, results))
 }
 
-/// Forecasts from the run in `dir`, and writes the tables to `out`. Without `out`, the forecast
-/// replaces the one in the run folder.
-///
-/// `assignments` are overrides of the form `section.key=value`. They may set only `[forecast]`
-/// keys, `output.level` and `sampler.seed`.
-pub fn run(
-    dir: &Path,
-    assignments: &[String],
-    out: Option<&Path>,
-    console: &Console,
-) -> Result<Output> {
+/// Returns an error unless the `assignments` set only what a forecast from a stored fit can change.
+pub(super) fn require_forecast_settings(assignments: &[String]) -> Result<()> {
     let is_allowed = |assignment: &str| {
         ["forecast.", "output.level", "sampler.seed"]
             .iter()
@@ -236,6 +245,21 @@ pub fn run(
              seed. Use `tractable run` for the rest"
         );
     }
+    Ok(())
+}
+
+/// Forecasts from the run in `dir`, and writes the tables to `out`. Without `out`, the forecast
+/// replaces the one in the run folder.
+///
+/// `assignments` are overrides of the form `section.key=value`. They may set only `[forecast]`
+/// keys, `output.level` and `sampler.seed`.
+pub fn run(
+    dir: &Path,
+    assignments: &[String],
+    out: Option<&Path>,
+    console: &Console,
+) -> Result<Output> {
+    require_forecast_settings(assignments)?;
     let mut run = LoadedRun::open(dir)?;
     if !run.has_posterior() {
         return Err(error::no_posterior());
@@ -252,7 +276,7 @@ pub fn run(
             run.config.interval_level
         );
     }
-    let planned_forecast = plan_forecast(&run, &config)?;
+    let planned_forecast = plan_single_forecast(&run, &config)?;
     run.fit.plan.seed = config.sampling_plan.seed;
 
     // A folder of its own is always written afresh, so it needs no fingerprint of its inputs.

@@ -22,6 +22,7 @@ use tractable_engine::models::BuildPurpose;
 use tractable_readers::{self, Guess, ReadNotes};
 
 use super::default_forecast::DefaultForecast;
+use super::pool_members;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast, responses};
 use crate::store::{folder_name, manifest};
 
@@ -294,6 +295,7 @@ impl Job {
                 &scenario_file,
             )?);
         }
+        pool_members::check_for_forecast(config, jobs.iter().map(|job| &*job.problem))?;
         Ok(jobs)
     }
 

@@ -2,33 +2,37 @@
 //!
 //! Each model has its results in a subfolder. The top folder holds the manifest `models.json`, a
 //! page that links to the models and, if the results are runs or panels, their ranking in
-//! `comparison.parquet`.
+//! `comparison.parquet`. If the models are pooled, it also holds `pool_weights.parquet`, and the pool's
+//! forecast is in the subfolder `pool`.
 //!
 //! A *run* is the stored result of fitting one model, and a *panel* holds a run for each of many
 //! series. A *manifest* is the JSON file that lists the files of a finished folder. Its
 //! *fingerprint* is a hash that tells whether they are up to date. An *export* is a copy of the
 //! tables as CSV.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tractable_core::error::{Error, Result, refuse};
+use tractable_engine::inference::pool_weights::POOL_NAME;
 
 use super::compare;
 use super::loaded_run::LoadedRun;
 use super::output::Output;
 use super::panel::StoredPanel;
+use super::pooled_forecast::{PanelSeriesRuns, PooledForecast};
 use super::ranking::{Ranking, with_ranking};
 use crate::report::Console;
 use crate::report::answer::fitted_model::{self, PictureSubject};
 use crate::report::answer::{Answer, format_sentences};
-
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
+use crate::report::tables::format_heading;
 use crate::store::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
 use crate::store::{
-    COMPARISON, DataFrame, FolderKind, MODEL_LIST, OutputSink, PANEL, RUN, StoredResults, export,
-    folder_name, model_folders_without_manifest, parquet,
+    COMPARISON, DataFrame, FORECAST, FolderKind, MODEL_LIST, OutputSink, PANEL, POOL_FOLDER, RUN,
+    StoredResults, export, folder_name, model_folders_without_manifest, parquet,
 };
 
 /// The entries of the manifest `models.json`, other than its list of files.
@@ -67,6 +71,8 @@ fn unless_incomparable<T>(ranking: Result<T>, console: &Console) -> Result<Optio
 pub struct ModelList {
     pub dir: PathBuf,
     pub models: Vec<ListedModel>,
+    /// The weights of the models in their pool, if the list has one.
+    pub pool_weights: Option<DataFrame>,
     info: ModelListInfo,
     /// The fingerprint in `models.json`, or `None` if the list was not read from that file.
     recorded_fingerprint: Option<String>,
@@ -97,6 +103,7 @@ impl ModelList {
         Self {
             dir: dir.into(),
             models,
+            pool_weights: None,
             info,
             recorded_fingerprint,
         }
@@ -119,7 +126,11 @@ impl ModelList {
         let list = if MODEL_LIST.exists_in(dir) {
             let stored = StoredResults::open(&MODEL_LIST, dir)?;
             let info = MODEL_LIST.parse_details(dir, &stored.details)?;
-            Self::new(dir, info, Some(stored.fingerprint))
+            let weights = stored.files.get("pool_weights.parquet");
+            Self {
+                pool_weights: weights.map(|file| file.read_table()).transpose()?,
+                ..Self::new(dir, info, Some(stored.fingerprint))
+            }
         } else {
             Self::new(dir, ModelListInfo::default(), None)
         };
@@ -277,8 +288,73 @@ impl ModelList {
             .find(|model| Some(&model.name) == best_name.as_ref());
         if let (Some(model), Some(answer)) = (best_model, &mut overview.answer) {
             answer.append_best_model(&model.name, self.model_answer(model, loaded_runs)?);
+            answer.sentences.extend(self.pool_answer());
         }
         Ok(overview)
+    }
+
+    /// Returns the answer of the pool's forecast, if the list has a pool whose folder is intact.
+    fn pool_answer(&self) -> Option<String> {
+        self.pool_weights.as_ref()?;
+        let manifest = FORECAST.open(&self.dir.join(POOL_FOLDER)).ok()?;
+        Some(manifest.details.get("answer")?.as_str()?.into())
+    }
+
+    /// Returns the series of a list of panels that every model has fitted, with the folders of their
+    /// runs.
+    fn panel_series_runs(&self) -> Result<Vec<PanelSeriesRuns>> {
+        let mut folders_by_series: BTreeMap<String, Vec<PathBuf>> = BTreeMap::new();
+        for folder in self.folders() {
+            for entry in StoredPanel::open(&folder)?.fitted() {
+                let folders = folders_by_series
+                    .entry(entry.outcome.name.clone())
+                    .or_default();
+                folders.push(entry.folder.clone());
+            }
+        }
+        folders_by_series.retain(|_, folders| folders.len() == self.models.len());
+        let runs = |(name, folders)| PanelSeriesRuns { name, folders };
+        Ok(folders_by_series.into_iter().map(runs).collect())
+    }
+
+    /// Forecasts from the pool of the list's models, under their recorded settings with the user's
+    /// `assignments`.
+    pub fn pooled_forecast(
+        &self,
+        assignments: &[String],
+        console: &Console,
+    ) -> Result<PooledForecast> {
+        let folders = self.folders();
+        let activity = console.activity("forecasting from the pool");
+        if folders.iter().all(|folder| PANEL.exists_in(folder)) {
+            return PooledForecast::of_panels(&self.panel_series_runs()?, assignments);
+        }
+        let runs = folders.iter().map(|folder| LoadedRun::open(folder));
+        PooledForecast::of_runs(
+            &mut runs.collect::<Result<Vec<_>>>()?,
+            assignments,
+            &activity,
+        )
+    }
+
+    /// Writes the forecast of the list's pool to its subfolder, and returns its output. The weights reach
+    /// the top folder when its page is next written.
+    pub fn store_pool(&mut self, pooled: PooledForecast, console: &Console) -> Result<Output> {
+        self.pool_weights = Some(pooled.weights.clone());
+        pooled.write(&self.dir.join(POOL_FOLDER), console)
+    }
+
+    /// Returns whether the list's runs or panels were made with `pool = true` under `[forecast]`.
+    fn asks_for_pool(&self) -> Result<bool> {
+        let folder = self.dir.join(&self.models[0].folder);
+        let details = if PANEL.exists_in(&folder) {
+            StoredPanel::open(&folder)?.first_series_details()
+        } else if RUN.exists_in(&folder) {
+            RUN.open(&folder)?.details.into()
+        } else {
+            Value::Null
+        };
+        Ok(details["configuration"]["forecast"]["pool"] == true)
     }
 
     /// Renders the list's `report.html`, which adds to its `overview` the parameter estimates of each
@@ -297,6 +373,13 @@ impl ModelList {
                 estimates.append(table);
             }
         }
+        if let Some(weights) = &self.pool_weights {
+            overview.sections.push(OverviewSection {
+                caption: "Weights of the pool".into(),
+                table: weights.clone(),
+                columns: &["series", "model", "weight"],
+            });
+        }
         overview.sections.push(OverviewSection {
             caption: "Parameters".into(),
             table: estimates,
@@ -310,6 +393,9 @@ impl ModelList {
         let folder = MODEL_LIST.claim_replacing(&self.dir, fingerprint)?;
         console.remarks(&folder.remarks());
         folder.write_text("report.html", &self.render_page(overview)?)?;
+        if let Some(weights) = &self.pool_weights {
+            folder.write_table("pool_weights", weights.clone())?;
+        }
         folder.commit(manifest::to_details(&self.info), Default::default())?;
         Ok(())
     }
@@ -324,6 +410,12 @@ impl ModelList {
         mut output: Output,
         console: &Console,
     ) -> Result<Output> {
+        if self.asks_for_pool()? {
+            let pooled = self.pooled_forecast(&[], console)?;
+            let pool_output = self.store_pool(pooled, console)?;
+            output.text += &format!("\n{}\n\n{}", format_heading(POOL_NAME), pool_output.text);
+            output.json["pool"] = pool_output.json;
+        }
         let overview = self.overview(ranking.as_ref(), runs)?;
         if let Some(ranking) = &ranking {
             self.info.notes.clone_from(&ranking.notes);

@@ -17,6 +17,8 @@ use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
 use super::summary;
+use crate::report::backtest::evaluation::Evaluation;
+use crate::report::backtest::recommendation::Recommendation;
 use crate::report::{Console, backtest};
 use crate::store::manifest::Manifest;
 use crate::store::{
@@ -71,7 +73,9 @@ fn rewrite_page(dir: &Path, console: &Console) -> Result<()> {
         FolderKind::Backtest => {
             let render = |manifest: &Manifest| {
                 let info = BacktestInfo::read(dir, manifest)?;
-                backtest::page::render(&info, &BacktestTables::read(dir)?)
+                let tables = BacktestTables::read(dir)?;
+                let evaluation = Evaluation::new(&info, &tables)?;
+                backtest::page::render(&evaluation, &Recommendation::by_horizon(&evaluation)?)
             };
             replace_page(dir, kind, render, console)
         }

@@ -5,9 +5,12 @@
 //! fits, the parameter draws are reweighted as observations arrive. The modelled periods are the
 //! rows of the data after any that the model conditions on for its lags.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 use tractable_core::error::Result;
 use tractable_core::limits;
+use tractable_core::remark::Remark;
 use tractable_core::series::parse_time_interval;
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{BacktestPlan, RollingWindow};
@@ -16,7 +19,9 @@ use tractable_engine::models::options::options;
 use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
 
-use super::forecast::{DEFAULT_RISK_LEVELS, MIN_SIMULATIONS, risk_levels};
+use super::excluded_periods::{self, ExcludedRange, excluded_ranges};
+use super::forecast::{DEFAULT_RISK_LEVELS, MIN_SIMULATIONS, recalibration_window, risk_levels};
+use super::recalibration::RecalibrationRequest;
 use super::section::ConfigSection;
 
 /// The default number of periods between fits of a moving window, which is a month of trading days.
@@ -60,6 +65,18 @@ options! {
         /// and for distributions that have no exact form.
         simulations: usize = DEFAULT_SIMULATIONS,
             by parse_value::whole_number(MIN_SIMULATIONS..=MAX_SIMULATIONS);
+        /// The simple forecasts that the models should beat: "historical", "ewma",
+        /// "filtered-historical", "random-walk", "seasonal-naive", or an autoregression such as
+        /// "ar(4)". Ratios are taken to the first.
+        baselines: Vec<String> = Vec::new(), by parse_value::texts;
+        /// The periods that are forecast but not scored, as a list of ranges such as
+        /// `[["2020Q1", "2021Q2"]]`.
+        exclude: Vec<ExcludedRange> = Vec::new(), by excluded_ranges;
+        /// The number of past one-step errors, such as 1000, by which each model's forecasts are
+        /// recalibrated. By default, or with 0, they are not.
+        recalibrate: usize = 0, by recalibration_window;
+        /// Whether the pool of a list of models is backtested too, as the model `(pool)`.
+        pool: bool = false, by parse_value::flag;
     }
 }
 
@@ -92,7 +109,7 @@ pub struct BacktestConfig {
 impl BacktestConfig {
     /// Validates the `[backtest]` table, which may be empty, and fills in its defaults.
     pub fn new(mut section: ConfigSection) -> Result<Self> {
-        let options: BacktestOptions = section.options()?;
+        let mut options: BacktestOptions = section.options()?;
         if options.window.is_none() && section.raw("refit_every").is_some() {
             return Err(section.error(
                 "refit_every",
@@ -101,6 +118,10 @@ impl BacktestConfig {
                  the key",
             ));
         }
+        // Recalibration and the weights of a pool both learn from the one-step forecasts.
+        if (options.recalibrate > 0 || options.pool) && options.horizons[0] > 1 {
+            options.horizons.insert(0, 1);
+        }
         section.set("horizons", options.horizons.clone());
         section.set("risk_levels", options.risk_levels.clone());
         if options.window.is_some() {
@@ -108,7 +129,52 @@ impl BacktestConfig {
         }
         section.set("draws", options.draws);
         section.set("simulations", options.simulations);
+        section.set("baselines", options.baselines.clone());
+        section.set("recalibrate", options.recalibrate);
+        section.set("pool", options.pool);
         Ok(Self { section, options })
+    }
+
+    /// Removes the baselines and the pool, which leaves the backtest of the models themselves.
+    pub fn remove_comparisons(&mut self) {
+        self.options.baselines.clear();
+        self.options.pool = false;
+    }
+
+    /// Returns the names in `backtest.baselines`, which have not been checked.
+    pub fn baseline_names(&self) -> &[String] {
+        &self.options.baselines
+    }
+
+    /// Returns the targets of the `plan` that `backtest.exclude` names, and adds its `remarks`.
+    pub fn excluded_periods(
+        &self,
+        problem: &Problem,
+        plan: &BacktestPlan,
+        remarks: &mut Vec<Remark>,
+    ) -> Result<BTreeSet<usize>> {
+        excluded_periods::resolve(&self.section, &self.options.exclude, problem, plan, remarks)
+    }
+
+    /// Checks that any recalibration of the `plan` suits a model, given its problem on the data before
+    /// the first origin. Returns a warning if those data are too few for it to be reliable.
+    pub fn check_recalibration(
+        &self,
+        initial_problem: &Problem,
+        plan: &BacktestPlan,
+    ) -> Result<Option<Remark>> {
+        let Some(window) = plan.recalibration else {
+            return Ok(None);
+        };
+        let request = RecalibrationRequest {
+            section: &self.section,
+            window,
+            risk_levels: &plan.risk_levels,
+            interval_level: plan.level,
+            remedy_for_short_data: "Choose a later backtest.start",
+        };
+        let warning = request.check(initial_problem)?;
+        Ok(warning.map(|text| Remark::Warning(format!("at the start of the backtest, {text}"))))
     }
 
     /// Returns the index, from zero, of the first period to forecast. It is the first modelled
@@ -171,6 +237,8 @@ impl BacktestConfig {
             sampling,
             max_weighted_draws: options.draws,
             simulations: options.simulations,
+            recalibration: (options.recalibrate > 0).then_some(options.recalibrate),
+            is_pooled: options.pool,
         };
         // Every horizon must fall within the data from at least the first origin.
         if plan.horizons_from(plan.start).len() < plan.horizons.len() {

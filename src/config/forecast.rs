@@ -25,6 +25,9 @@ const MAX_FORECAST_DRAWS: usize = 10_000;
 /// The minimum number of simulated paths. Monte Carlo errors are estimated from batches of paths,
 /// and with fewer paths a batch would have no values in the tail.
 pub const MIN_SIMULATIONS: usize = 1_000;
+/// The number of past errors that suits the recalibration of daily returns. Ten of them lie in a 1% tail,
+/// and they cover four years, which is short enough to follow a change in the shape of the tails.
+pub const USUAL_RECALIBRATION_WINDOW: usize = 1_000;
 
 options! {
     /// The `[forecast]` table takes these keys.
@@ -56,6 +59,11 @@ options! {
         /// The number of simulated paths that are written out. By default it is 4000, or fewer for
         /// long horizons.
         paths: Option<usize> = None, by parse_value::whole_number(0..=limits::MAX_FORECAST_VALUES);
+        /// The number of past one-step errors, such as 1000, by which the next period's distribution is
+        /// recalibrated. By default, or with 0, it is not.
+        recalibrate: usize = 0, by recalibration_window;
+        /// Whether a list of models also gets the forecast of their pool.
+        pool: bool = false, by parse_value::flag;
     }
 }
 
@@ -71,6 +79,19 @@ pub fn risk_levels(value: &Value) -> std::result::Result<Vec<f64>, String> {
     Ok(levels)
 }
 
+/// Parses the key `recalibrate` of a `[forecast]` or `[backtest]` table. `false` is the same as zero.
+pub fn recalibration_window(value: &Value) -> std::result::Result<usize, String> {
+    if value == false {
+        return Ok(0);
+    }
+    parse_value::whole_number(0..=limits::MAX_ROWS)(value).map_err(|_| {
+        format!(
+            "write the number of past forecasts to learn from, such as {USUAL_RECALIBRATION_WINDOW}, \
+             or 0 for no recalibration"
+        )
+    })
+}
+
 /// The validated settings of the `[forecast]` table.
 #[derive(Clone)]
 pub struct ForecastConfig {
@@ -81,12 +102,14 @@ pub struct ForecastConfig {
     pub future_path: Option<PathBuf>,
     /// A table in memory that is read instead of the file `future_path`.
     pub future_data: Option<tractable_readers::Data>,
+    /// The probability of the prediction intervals (`output.level`).
+    pub interval_level: f64,
 }
 
 impl ForecastConfig {
     /// Validates the `[forecast]` table. `folder` holds the configuration file, and
     /// `forecast.future` is relative to it.
-    pub fn new(mut section: ConfigSection, folder: &Path) -> Result<Self> {
+    pub fn new(mut section: ConfigSection, folder: &Path, interval_level: f64) -> Result<Self> {
         let options: ForecastOptions = section.options()?;
         section.set("horizon", options.horizon);
         section.set("risk_levels", options.risk_levels.clone());
@@ -99,6 +122,7 @@ impl ForecastConfig {
             options,
             future_path,
             future_data: None,
+            interval_level,
         })
     }
 

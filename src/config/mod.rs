@@ -12,11 +12,13 @@ pub mod column_topics;
 mod conditions;
 pub mod data;
 mod data_options;
+mod excluded_periods;
 pub mod forecast;
 mod forecast_periods;
 mod model;
 mod parameters;
 mod planned_forecast;
+mod recalibration;
 pub mod responses;
 mod run_options;
 mod section;
@@ -209,7 +211,11 @@ impl Config {
         }
         let states: StateOptions = root.table("states")?.options()?;
         let forecast = match root.raw("forecast") {
-            Some(_) => Some(ForecastConfig::new(root.table("forecast")?, folder)?),
+            Some(_) => Some(ForecastConfig::new(
+                root.table("forecast")?,
+                folder,
+                output.level,
+            )?),
             None => None,
         };
         let responses = root.table("responses")?;
@@ -241,7 +247,7 @@ impl Config {
             None => {
                 let root = ConfigSource::from_values(Map::new(), "the defaults".into()).into_root();
                 // The empty table names no file, so the folder is not used.
-                ForecastConfig::new(root.table("forecast")?, Path::new(""))
+                ForecastConfig::new(root.table("forecast")?, Path::new(""), self.interval_level)
             }
         }
     }
@@ -267,6 +273,13 @@ impl Config {
         forecast.future_data = Some(future.clone());
         self.forecast = Some(forecast);
         Ok(())
+    }
+
+    /// Returns whether the configuration asks for the forecast of the pool of its models.
+    pub fn pools_forecasts(&self) -> bool {
+        self.forecast
+            .as_ref()
+            .is_some_and(|forecast| forecast.options.pool)
     }
 
     /// Returns whether any of the models has some capability.

@@ -16,6 +16,7 @@ use tractable_readers::process::memory;
 use super::conditions::read_conditions;
 use super::forecast::ForecastConfig;
 use super::forecast_periods::{self, LazyScenarioFile};
+use super::recalibration::RecalibrationRequest;
 
 /// A validated plan for a forecast, with the settings and the scenario that it was made from.
 pub struct PlannedForecast {
@@ -26,6 +27,37 @@ pub struct PlannedForecast {
     pub scenario: Option<Dataset>,
     /// The notices and warnings that arose in planning the forecast.
     pub remarks: Vec<Remark>,
+}
+
+/// Returns the number of past errors by which the forecast of the `future` is recalibrated, if it is,
+/// after checking that it can be.
+fn recalibration_window(
+    config: &ForecastConfig,
+    problem: &Problem,
+    future: &ForecastPeriods,
+    remarks: &mut Vec<Remark>,
+) -> Result<Option<usize>> {
+    let window = config.options.recalibrate;
+    if window == 0 {
+        return Ok(None);
+    }
+    if !future.conditions.is_empty() {
+        return Err(config.section.error(
+            "recalibrate",
+            "the past errors are those of forecasts without conditions, so they cannot recalibrate \
+             one that has forecast.conditions or incomplete last rows. Remove this key, or remove the \
+             conditions and set data.to to the last complete row",
+        ));
+    }
+    let request = RecalibrationRequest {
+        section: &config.section,
+        window,
+        risk_levels: &config.options.risk_levels,
+        interval_level: config.interval_level,
+        remedy_for_short_data: "Use a longer series",
+    };
+    remarks.extend(request.check(problem)?.map(Remark::Warning));
+    Ok(Some(window))
 }
 
 impl PlannedForecast {
@@ -67,6 +99,7 @@ impl PlannedForecast {
             method,
         );
         future.conditions = read_conditions(config, problem, &mut remarks)?;
+        future.resampled_shocks = recalibration_window(config, problem, &future, &mut remarks)?;
         let plan = ForecastPlan::new(
             problem,
             future,

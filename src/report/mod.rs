@@ -26,7 +26,7 @@ pub mod parameter_tables;
 pub mod period_unit;
 mod picture;
 mod progress;
-mod prose;
+pub mod prose;
 mod returns;
 mod sections;
 mod series_description;

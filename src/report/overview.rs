@@ -63,7 +63,7 @@ fn format_cell(column_name: &str, values: &ColumnValues, row: usize) -> String {
         "dic" | "p_d" | "max_log_likelihood" | "aic" | "bic" | "log_marginal_likelihood" => {
             format_decimals(value, 2)
         }
-        "rhat" | "probability" | "coverage" => format_decimals(value, 3),
+        "rhat" | "probability" | "coverage" | "crps_ratio" => format_decimals(value, 3),
         _ if column_name.ends_with("_p") => format_p_value(value),
         _ => format_estimate(value),
     }
@@ -83,6 +83,8 @@ fn heading(column_name: &str) -> &str {
         "log_score" => "log score",
         "crps" => "CRPS",
         "rmse" => "RMSE",
+        "crps_ratio" => "CRPS ratio",
+        "joint_loss" => "joint loss",
         "value_at_risk" => "VaR, that period",
         "expected_shortfall" => "ES, that period",
         "cumulative_value_at_risk" => "VaR, sum",
@@ -255,6 +257,8 @@ pub mod columns {
         "log_score",
         "crps",
         "rmse",
+        "crps_ratio",
+        "crps_p",
         "coverage",
         "gap",
         "gap_se",
@@ -271,6 +275,7 @@ pub mod columns {
         "kupiec_p",
         "independence_p",
         "shortfall_p",
+        "joint_loss",
         "zone",
     ];
     /// The columns of a comparison of fitted runs.

@@ -14,6 +14,9 @@ use super::layout::OutputLayout;
 use super::manifest::Manifest;
 use super::sink::{OutputSink, StoredFile, StoredFiles};
 
+/// The ending of a series' name in the tables, for a model of its squares.
+pub const SQUARED_SERIES_SUFFIX: &str = " squared";
+
 /// The layout of a backtest's folder.
 pub static BACKTEST: OutputLayout = OutputLayout {
     name: "backtest",
@@ -24,6 +27,7 @@ pub static BACKTEST: OutputLayout = OutputLayout {
         "risk_tests.parquet",
         "backtest_parameters.parquet",
         "backtest_fits.parquet",
+        "pool_weights.parquet",
         "report.html",
     ],
     deletable: &["report.html"],
@@ -35,6 +39,11 @@ pub static BACKTEST: OutputLayout = OutputLayout {
 pub struct BacktestInfo {
     /// A description of the data and of the periods that were forecast.
     pub title: String,
+    /// The model or baseline to use at the shortest horizon, or `None` if none qualifies.
+    #[serde(default)]
+    pub recommended: Option<String>,
+    #[serde(default)]
+    pub recommendations: Vec<RecommendationRecord>,
     /// The nominal probability of each predictive interval.
     pub level: f64,
     /// Whether reports show the risk measures, which are meaningful only for returns.
@@ -52,7 +61,26 @@ pub struct BacktestInfo {
     pub configuration: Map<String, Value>,
 }
 
+/// The recommendation at one horizon, as `backtest.json` holds it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RecommendationRecord {
+    pub horizon: usize,
+    /// The model or baseline to use, or `None` if none qualifies.
+    pub model: Option<String>,
+    /// The column by which it was chosen: `joint_loss` or `crps`.
+    pub criterion: String,
+    /// The recommendation and its reasons, in full sentences.
+    pub reason: String,
+}
+
 impl BacktestInfo {
+    /// Returns whether the models' forecasts were recalibrated.
+    pub fn is_recalibrated(&self) -> bool {
+        let settings = self.configuration.get("backtest");
+        let window = settings.and_then(|settings| settings["recalibrate"].as_u64());
+        window.is_some_and(|window| window > 0)
+    }
+
     /// Reads the fields from the `manifest` of the folder `dir`, after verifying the folder's files
     /// against it.
     pub fn read(dir: &Path, manifest: &Manifest) -> Result<Self> {
@@ -76,6 +104,8 @@ pub struct BacktestTables {
     pub parameters: DataFrame,
     /// The reason for each fit, and whether it converged.
     pub fits: DataFrame,
+    /// The weight of each model in the pool at each origin, if there is a pool.
+    pub pool_weights: Option<DataFrame>,
 }
 
 impl BacktestTables {
@@ -86,6 +116,9 @@ impl BacktestTables {
         folder.write_table("scores", self.scores)?;
         folder.write_table("risk_tests", self.risk_tests)?;
         folder.write_table("backtest_parameters", self.parameters)?;
+        if let Some(weights) = self.pool_weights {
+            folder.write_table("pool_weights", weights)?;
+        }
         folder.write_table("backtest_fits", self.fits)
     }
 
@@ -96,6 +129,7 @@ impl BacktestTables {
             &BACKTEST
                 .files
                 .iter()
+                .filter(|name| dir.join(name).exists())
                 .map(|&name| (name.into(), StoredFile::OnDisk(dir.join(name))))
                 .collect(),
         )
@@ -116,6 +150,10 @@ impl BacktestTables {
             risk_tests: table("risk_tests")?,
             parameters: table("backtest_parameters")?,
             fits: table("backtest_fits")?,
+            pool_weights: files
+                .get("pool_weights.parquet")
+                .map(StoredFile::read_table)
+                .transpose()?,
         })
     }
 }

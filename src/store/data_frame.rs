@@ -140,6 +140,18 @@ impl DataFrame {
         );
     }
 
+    /// Returns the table as the rows of the panel's series called `name`, with a leading column `series`.
+    /// In the tables of a single data set, `series` names the column of y, so that becomes `variable`.
+    pub fn for_panel_series(mut self, name: &str) -> Self {
+        for column in &mut self.columns {
+            if column.name == "series" {
+                column.name = "variable".into();
+            }
+        }
+        self.push_front("series", vec![name.into(); self.len()]);
+        self
+    }
+
     /// Returns the table with one more column.
     pub fn with(mut self, name: impl Into<String>, values: ColumnValues) -> Self {
         self.push(name, values);
@@ -288,6 +300,15 @@ impl DataFrame {
         } else {
             Err(self.bad_column_error(name))
         }
+    }
+
+    /// Returns the value in `row` of the boolean column `name`, or `None` if the table has no such
+    /// column, as one from an earlier release may not.
+    pub fn optional_flag(&self, name: &str, row: usize) -> Option<bool> {
+        self.columns.iter().find_map(|column| match &column.values {
+            ColumnValues::Bool(values) if column.name == name => Some(values[row]),
+            _ => None,
+        })
     }
 
     /// Returns the column `name`, or an error if it is missing or does not hold non-nullable text.

@@ -16,6 +16,9 @@ use super::run::RUN;
 /// The subfolder of a panel's folder that holds one folder for each series.
 pub const SERIES_FOLDER: &str = "series";
 
+/// The subfolder of a list's folder that holds the forecast of the pool of its models.
+pub const POOL_FOLDER: &str = "pool";
+
 /// The layout of a panel's top folder: the list of its series, and those tables of their runs that
 /// are small enough to combine.
 pub static PANEL: OutputLayout = OutputLayout {
@@ -43,6 +46,7 @@ pub static BACKTEST_PANEL: OutputLayout = OutputLayout {
         "backtest_risk.parquet",
         "scores.parquet",
         "risk_tests.parquet",
+        "pool_weights.parquet",
         "report.html",
     ],
     deletable: &["report.html"],
@@ -68,7 +72,7 @@ pub static MLE_PANEL: OutputLayout = OutputLayout {
 /// has a subfolder.
 pub static MODEL_LIST: OutputLayout = OutputLayout {
     name: "models",
-    files: &["report.html"],
+    files: &["report.html", "pool_weights.parquet"],
     deletable: &["report.html"],
 };
 
@@ -111,6 +115,7 @@ pub static FORECAST: OutputLayout = OutputLayout {
         "risk.parquet",
         "density.parquet",
         "moments.parquet",
+        "pool_weights.parquet",
     ],
     deletable: &[],
 };

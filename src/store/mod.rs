@@ -22,14 +22,16 @@ mod sink;
 mod state_path_file;
 pub mod tables;
 
-pub use backtest::{BACKTEST, BacktestInfo, BacktestTables};
+pub use backtest::{
+    BACKTEST, BacktestInfo, BacktestTables, RecommendationRecord, SQUARED_SERIES_SUFFIX,
+};
 pub use data_frame::{ColumnValues, DataFrame, DataFrameGroup};
 pub use data_info::DataInfo;
 pub use file_names::{folder_name, slugify};
 pub use folder::{FolderClaim, OutputFolder};
 pub use folder_kind::{
     BACKTEST_PANEL, COMPARISON, FORECAST, FolderKind, MLE, MLE_PANEL, MODEL_LIST, PANEL,
-    SERIES_FOLDER, model_folders_without_manifest, subfolders,
+    POOL_FOLDER, SERIES_FOLDER, model_folders_without_manifest, subfolders,
 };
 pub use layout::{OutputLayout, OverwritePolicy};
 pub use results::StoredResults;

@@ -14,35 +14,19 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 use tractable_core::error::{Error, Result, refuse};
-use tractable_core::limits;
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Transform};
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::backtest::{
-    BLOCK_GIBBS_ORIGINS_PER_CHUNK, BacktestModel, BacktestPlan, ORIGINS_PER_CHUNK,
-};
+use tractable_engine::inference::backtest::baselines::Baseline;
+use tractable_engine::inference::backtest::{BacktestModel, BacktestPlan};
 use tractable_engine::models::BuildPurpose;
-use tractable_readers::process::memory;
 use tractable_readers::{ReadNotes, Request};
 
+use super::feasibility::require_feasible;
+use super::{adjustments, baselines};
 use crate::commands::job::{align_sample_start, fingerprint, prepare_model_data};
 use crate::config::{Config, ModelConfig};
-
-/// The estimated bytes of memory for one row of the risk table. The row is held as a result, in its
-/// table, and in the buffers of the file and the page.
-const BYTES_PER_RISK_ROW: f64 = 900.0;
-/// The estimated bytes of memory for one row of the parameter table, including its copies for the
-/// file and the page.
-const BYTES_PER_PARAMETER_ROW: f64 = 300.0;
-/// The bytes of memory for one importance-weighted draw, which holds an `f64` for each origin in a
-/// block of origins that share one pass of the filter. Between fits, the draws of the last fit are
-/// reweighted for each new observation.
-const BYTES_PER_WEIGHTED_DRAW: f64 = (ORIGINS_PER_CHUNK * size_of::<f64>()) as f64;
-/// The estimated bytes of memory for one value of a posterior draw, such as a parameter.
-const BYTES_PER_DRAW_VALUE: f64 = 100.0;
-/// The estimated bytes of memory for one horizon of a volatility model: the distributions that lead
-/// to it from every node of a grid, under each of a hundred draws.
-const BYTES_PER_HORIZON: f64 = 1e7;
+use crate::store::SQUARED_SERIES_SUFFIX;
 
 /// A function that reads the data for one model, given the model's index in the configuration and
 /// the request for its data.
@@ -51,11 +35,18 @@ pub type BacktestDataLoader<'a> = &'a dyn Fn(usize, &Request) -> Result<(Dataset
 /// The models of a configuration on one data set, with the plan of what to forecast, ready to be
 /// backtested.
 pub struct BacktestJob {
-    /// The models, in the order of the configuration.
+    /// The models that are fitted. Those of the configuration come first, in its order. Then each
+    /// baseline that is an autoregression has one for each series.
     pub models: Vec<BacktestModel>,
-    /// For each model, the names that its series have in the output tables.
+    /// For each model of the configuration, the names that its series have in the output tables.
     pub series_labels: Vec<Vec<String>>,
     pub plan: BacktestPlan,
+    /// The baselines, in the order of the configuration.
+    pub baselines: Vec<Baseline>,
+    /// The index of the model whose series the baselines forecast.
+    pub reference_model: usize,
+    /// The periods that are forecast but not scored.
+    pub excluded_periods: BTreeSet<usize>,
     /// The configuration, with the defaults filled in.
     pub configuration: Map<String, Value>,
     /// The notices and warnings from reading the data and building the models.
@@ -160,98 +151,19 @@ impl BacktestModelBuilder<'_> {
                 resolved_model_config.build_problem(data, BuildPurpose::Fit)
             }),
             is_rounded: false,
+            is_baseline: false,
             zero_exposure_periods: BTreeSet::new(),
         };
         require_feasible(self.config, &model.full_problem, plan)?;
         // The model is built on each moving window now, so that a window that it rejects is
         // reported before any fit.
-        let mut origin = plan.start;
-        while plan.window.is_some() && origin < plan.periods {
-            model
-                .problem_for(plan.window_start(origin)..origin)
-                .map_err(|error| {
-                    let sample = format!(
-                        "the window that ends at {}",
-                        model.full_problem.period_label(origin - 1)
-                    );
-                    self.attribute_error("window", &sample, "Choose a longer window", error)
-                })?;
-            origin = plan.next_scheduled_refit(origin);
+        if let Err((origin, error)) = model.check_windows(plan) {
+            let last_period = model.full_problem.period_label(origin - 1);
+            let sample = format!("the window that ends at {last_period}");
+            return Err(self.attribute_error("window", &sample, "Choose a longer window", error));
         }
         Ok(model)
     }
-}
-
-/// Returns an error if the backtest would exceed the limits on table rows, fits, simulated values
-/// or memory.
-fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> Result<()> {
-    let key_error = |key: &str, message: String| Err(config.backtest.section.error(key, message));
-    let origins = plan.origin_count();
-    let series_count = problem.data.y.len();
-    let model_count = config.models.len();
-    let risk_rows =
-        origins * plan.horizons.len() * series_count * plan.risk_levels.len().max(1) * model_count;
-    if risk_rows > limits::MAX_BACKTEST_ROWS {
-        return key_error(
-            "horizons",
-            format!(
-                "the table of risk forecasts would have {risk_rows} rows, above the limit of {}. \
-                 Choose fewer horizons or risk_levels, or a later start",
-                limits::MAX_BACKTEST_ROWS
-            ),
-        );
-    }
-    let max_fits = limits::MAX_BACKTEST_FITS;
-    if plan
-        .window
-        .is_some_and(|window| origins / window.refit_every > max_fits)
-    {
-        return key_error(
-            "refit_every",
-            format!(
-                "the backtest would need more than {max_fits} fits, which is the limit. Refit \
-                 less often by raising this number, or choose a later start"
-            ),
-        );
-    }
-    // The horizons are in ascending order.
-    let max_horizon = plan.horizons[plan.horizons.len() - 1];
-    if max_horizon > 1
-        && (origins * max_horizon * series_count) as f64 * plan.simulations as f64
-            > limits::MAX_BACKTEST_VALUES
-    {
-        return key_error(
-            "horizons",
-            format!(
-                "the simulated paths would hold more than {:e} values, the limit. Choose shorter \
-                 horizons, fewer simulations or a later start",
-                limits::MAX_BACKTEST_VALUES
-            ),
-        );
-    }
-    let dimension = problem.space.dimension();
-    let draws_in_memory = plan.sampling.chains * plan.sampling.draws.max(plan.sampling.warmup);
-    let simulation_bytes =
-        16 * plan.simulations * plan.horizons.len() * series_count * rayon::current_num_threads();
-    // The volatility models are those that can have regressors of the variance.
-    let volatility_horizons = if problem.kind.capabilities.variance_regressors {
-        plan.horizons.len()
-    } else {
-        0
-    };
-    let bytes = risk_rows as f64 * BYTES_PER_RISK_ROW
-        + (origins * dimension * model_count) as f64 * BYTES_PER_PARAMETER_ROW
-        + plan.max_weighted_draws.min(draws_in_memory) as f64 * BYTES_PER_WEIGHTED_DRAW
-        + (draws_in_memory * (dimension + problem.terminal_state_length() + 1)) as f64
-            * BYTES_PER_DRAW_VALUE
-        + (draws_in_memory
-            * BLOCK_GIBBS_ORIGINS_PER_CHUNK
-            * problem.terminal_state_length()
-            * size_of::<f64>()) as f64
-        + volatility_horizons as f64 * BYTES_PER_HORIZON
-        + simulation_bytes as f64;
-    let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
-    memory::check_available(bytes, "the backtest", remedy)
 }
 
 /// Returns notices on how a model is backtested, such as that future regressors are taken as known.
@@ -375,7 +287,11 @@ impl BacktestJob {
             remarks.extend(model_remarks);
             // A model of y² forecasts a different series, so it gets a different label and is not
             // ranked against the other models.
-            let suffix = if model_config.squared { " squared" } else { "" };
+            let suffix = if model_config.squared {
+                SQUARED_SERIES_SUFFIX
+            } else {
+                ""
+            };
             series_labels.push(
                 model
                     .full_problem
@@ -389,8 +305,24 @@ impl BacktestJob {
         }
         mark_zero_exposure_periods(&mut models);
         remarks.extend(mark_models_scored_as_counts(&mut models, &series_labels));
+        remarks.extend(adjustments::check_recalibration(config, &models, &plan)?);
+        adjustments::check_pool(config, &models, &plan)?;
+        let reference_model = (config.models.iter())
+            .position(|model| !model.squared)
+            .unwrap_or(0);
+        let reference = &models[reference_model];
+        let excluded_periods =
+            (config.backtest).excluded_periods(&reference.full_problem, &plan, &mut remarks)?;
+        let baselines = baselines::select(config, reference, &plan)?;
+        remarks.extend(baselines::remarks(config, &baselines, reference, &plan));
+        models.extend(baselines::autoregressions(
+            config, &baselines, reference, &plan,
+        )?);
         Ok(Self {
             configuration: config.resolved_backtest(model_tables),
+            baselines,
+            reference_model,
+            excluded_periods,
             models,
             series_labels,
             plan,
@@ -398,12 +330,19 @@ impl BacktestJob {
         })
     }
 
+    /// Returns the models of the configuration, without the baselines.
+    pub fn listed_models(&self) -> &[BacktestModel] {
+        &self.models[..self.series_labels.len()]
+    }
+
     /// Returns a hash of everything that determines the backtest's results: the program's version,
     /// the configuration and the data.
     pub fn fingerprint(&self) -> String {
         fingerprint(
             self.configuration.clone(),
-            self.models.iter().map(|model| &model.full_problem.data),
+            self.listed_models()
+                .iter()
+                .map(|model| &model.full_problem.data),
         )
     }
 }

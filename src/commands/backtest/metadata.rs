@@ -5,11 +5,13 @@
 //! period `origin - 1`. The *target* of a forecast is the period that it predicts. A *remark* is a
 //! notice or a warning for the user.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 use tractable_core::remark::{self, Remark};
 use tractable_core::text;
-use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{BacktestRecord, ForecastOutcome, RefitReason};
+use tractable_engine::inference::{ForecastBasis, Problem};
 
 use super::job::BacktestJob;
 use crate::report::modelled_data::ModelledData;
@@ -48,8 +50,14 @@ fn targets_where(
 /// Returns the remarks on one model's backtest. They cover fits that did not converge, observations
 /// that had zero predictive probability, simulated forecasts and their imprecise log scores, and
 /// regressors that first vary during the backtest.
-fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
+fn model_remarks(
+    problem: &Problem,
+    record: &BacktestRecord,
+    excluded_periods: &BTreeSet<usize>,
+) -> Vec<Remark> {
     let name = &problem.name;
+    let is_scored =
+        |outcome: &ForecastOutcome| !excluded_periods.contains(&outcome.target_period());
     let mut remarks = Vec::new();
     let unconverged_fits: Vec<_> = record
         .refits
@@ -68,7 +76,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
         )));
     }
     let targets = targets_where(record, |outcome| {
-        outcome.single_period.log_score == f64::NEG_INFINITY
+        is_scored(outcome) && outcome.single_period.log_score == f64::NEG_INFINITY
     });
     if !targets.is_empty() {
         remarks.push(Remark::Warning(format!(
@@ -79,7 +87,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
     let simulated_count = record
         .outcomes
         .iter()
-        .filter(|outcome| outcome.is_simulated)
+        .filter(|outcome| outcome.basis == ForecastBasis::Simulation)
         .count();
     if simulated_count > 0 {
         remarks.push(Remark::Notice(format!(
@@ -87,7 +95,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
             record.outcomes.len()
         )));
     }
-    let targets = targets_where(record, |outcome| outcome.is_imprecise);
+    let targets = targets_where(record, |outcome| is_scored(outcome) && outcome.is_imprecise);
     if !targets.is_empty() {
         remarks.push(Remark::Notice(format!(
             "few simulated paths of `{name}` came near the value observed at {}, so its log scores there are imprecise, and probably too low. Raise backtest.simulations, or compare the CRPS",
@@ -138,7 +146,7 @@ fn title(job: &BacktestJob) -> String {
     )
 }
 
-/// Builds the manifest entries of a finished backtest. `records` has one entry for each model of
+/// Builds the manifest entries of a finished backtest, apart from its recommendations. `records` has one entry for each model of
 /// the job, and `seconds` is the time that the whole backtest took.
 pub fn build_backtest_info(
     job: &BacktestJob,
@@ -147,14 +155,18 @@ pub fn build_backtest_info(
 ) -> BacktestInfo {
     let mut remarks = job.remarks.clone();
     for (model, record) in job.models.iter().zip(records) {
-        remarks.extend(model_remarks(&model.full_problem, record));
+        remarks.extend(model_remarks(
+            &model.full_problem,
+            record,
+            &job.excluded_periods,
+        ));
     }
     let data_table = job.configuration.get("data").unwrap_or(&Value::Null);
     let mut refits = records.iter().flat_map(|record| &record.refits);
     BacktestInfo {
         title: title(job),
         level: job.plan.level,
-        shows_risk: job.models.iter().any(|model| {
+        shows_risk: job.listed_models().iter().any(|model| {
             ModelledData::new(&model.full_problem, data_table, false)
                 .shows_risk(&job.plan.risk_levels)
         }),
@@ -167,5 +179,7 @@ pub fn build_backtest_info(
         notices: remark::notices(&remarks),
         seconds,
         configuration: job.configuration.clone(),
+        recommended: None,
+        recommendations: Vec::new(),
     }
 }

@@ -7,8 +7,12 @@
 //! is a hash of everything that determines them. A `sink` is a folder or memory. An *export* is a
 //! copy of the tables as CSV.
 
+mod adjustments;
+mod baselines;
+mod feasibility;
 mod job;
 mod metadata;
+mod results;
 
 use std::path::Path;
 use std::time::Instant;
@@ -16,8 +20,7 @@ use std::time::Instant;
 pub use job::BacktestJob;
 use serde_json::json;
 use tractable_core::error::{Error, Result};
-use tractable_engine::inference::backtest::model_scores::NamedRecord;
-use tractable_engine::inference::backtest::{BacktestRecord, backtest};
+use tractable_engine::inference::backtest::backtest;
 use tractable_readers::process::interrupt;
 
 use super::observers::JobObserver;
@@ -28,8 +31,8 @@ use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
 use crate::report::backtest::evaluation::Evaluation;
-use crate::report::backtest::{answer, page};
-use crate::store::tables::{self, BacktestedModel};
+use crate::report::backtest::recommendation::Recommendation;
+use crate::report::backtest::{answer, page, recommendation_text, terminal};
 use crate::store::{
     BACKTEST, BacktestInfo, BacktestTables, FolderKind, MemorySink, OutputSink, OverwritePolicy,
     StoredResults, export, manifest,
@@ -38,27 +41,6 @@ use crate::store::{
 /// The subfolder of `output.dir` that receives a backtest by default. A subfolder is used because a
 /// run of the same configuration writes to `output.dir` itself.
 pub const DEFAULT_FOLDER: &str = "backtest";
-
-/// Builds the tables of a backtest from `records`, which has one entry for each model of the job.
-/// Models that have no posterior are left out.
-fn build_tables(job: &BacktestJob, records: &[BacktestRecord]) -> BacktestTables {
-    let mut scored_models = Vec::new();
-    for ((model, labels), record) in job.models.iter().zip(&job.series_labels).zip(records) {
-        if record.no_posterior.is_none() {
-            let problem = &model.full_problem;
-            let forecasts = NamedRecord {
-                name: &problem.name,
-                series_labels: labels.clone(),
-                record,
-            };
-            scored_models.push(BacktestedModel {
-                results: forecasts,
-                problem,
-            });
-        }
-    }
-    tables::backtest_tables(scored_models, &job.plan)
-}
 
 /// Runs the backtest, continuing from any checkpoint in `sink`, and writes its tables and page to
 /// `sink`. Returns the entries of the manifest `backtest.json`, or an error if no model has a
@@ -76,13 +58,23 @@ fn backtest_and_write(
         paths: None,
     };
     let records = backtest(&job.models, &job.plan, sink.load_checkpoint()?, &observer)?;
-    let info = metadata::build_backtest_info(job, &records, start_time.elapsed().as_secs_f64());
-    if info.no_posterior.len() == records.len() {
+    let mut info = metadata::build_backtest_info(job, &records, start_time.elapsed().as_secs_f64());
+    let listed_records = &records[..job.listed_models().len()];
+    if listed_records
+        .iter()
+        .all(|record| record.no_posterior.is_some())
+    {
         return Err(Error::NoPosterior(info.no_posterior.join(". ")));
     }
-    let tables = build_tables(job, &records);
-    drop(records);
-    sink.write_text("report.html", &page::render(&info, &tables)?)?;
+    let tables = results::build_tables(job, records);
+    let evaluation = Evaluation::new(&info, &tables)?;
+    let recommendations = Recommendation::by_horizon(&evaluation)?;
+    sink.write_text("report.html", &page::render(&evaluation, &recommendations)?)?;
+    info.recommendations = recommendation_text::records(&evaluation, &recommendations);
+    info.recommended = info
+        .recommendations
+        .first()
+        .and_then(|first| first.model.clone());
     tables.write(sink)?;
     interrupt::check()?;
     Ok(info)
@@ -187,11 +179,14 @@ fn build_output(
     console.warnings(&info.no_posterior);
     console.notices(&info.notices);
     let evaluation = Evaluation::new(info, tables)?;
-    let answer = answer::answer(&evaluation)?;
+    // The recommendations are made again from the tables, since earlier releases stored none.
+    let recommendations = Recommendation::by_horizon(&evaluation)?;
+    let records = recommendation_text::records(&evaluation, &recommendations);
+    let answer = answer::answer(&evaluation, &recommendations)?;
     let verdicts = evaluation.model_verdicts()?;
     let text = format!(
         "{}\n{}",
-        evaluation.to_text(&answer, &verdicts)?,
+        terminal::summary(&evaluation, &answer, &recommendations, &verdicts)?,
         results_location_line(dir)
     );
     let verdicts_by_model = verdicts
@@ -199,6 +194,8 @@ fn build_output(
         .map(|verdict| (verdict.model, verdict.lines));
     let json = json!({
         "answer": answer.to_plain_text(),
+        "recommended": records.first().and_then(|first| first.model.as_ref()),
+        "recommendations": records,
         "dir": dir.display().to_string(),
         "level": info.level,
         "scores": tables.scores.json(),

@@ -60,6 +60,8 @@ struct GroupModelScores<'a> {
     dir: &'a Path,
     model: String,
     forecast_count: usize,
+    /// Whether the forecasts have a density, and so a log score.
+    has_log_score: bool,
     /// The values of the columns in `COPIED_SCORE_COLUMNS`.
     copied_scores: [f64; 4],
     /// The sum of the log scores. It is NaN if the model gave zero probability to some observation.
@@ -186,13 +188,17 @@ impl<'a> LoadedBacktest<'a> {
                 // This is set below, once all the models of this backtest have been seen.
                 is_discrete: false,
             };
-            if are_count_quantiles([column("lower")?, column("upper")?].concat()) {
+            // The quantiles of a historical simulation are whole numbers whenever the data are.
+            if scores::has_log_score(&self.scores, row)
+                && are_count_quantiles([column("lower")?, column("upper")?].concat())
+            {
                 count_series.insert((panel_series, variable.as_str()));
             }
             new_groups.entry(group).or_default().push(GroupModelScores {
                 dir: self.dir,
                 model: model.into(),
                 forecast_count: self.scores.integers("forecasts")?[row] as usize,
+                has_log_score: scores::has_log_score(&self.scores, row),
                 copied_scores,
                 total_log_score,
                 times: rows.iter().map(|&row| times.text(row)).collect(),
@@ -269,9 +275,9 @@ fn rank_group<'a>(
             ranks_last: model.total_log_score.is_nan(),
         })
         .collect();
-    let comparison = rank_by_log_score(&log_scores, group.horizon.max(1) as usize);
+    let gaps = rank_by_log_score(&log_scores, group.horizon.max(1) as usize);
     let mut ranked_models = Vec::new();
-    for (gap, rank) in comparison.gaps.iter().zip(1..) {
+    for (gap, rank) in gaps.iter().zip(1..) {
         ranked_models.push(RankedBacktestModel {
             group,
             scores: &models[gap.model_index],
@@ -319,6 +325,7 @@ fn comparison_table(ranked_models: &[RankedBacktestModel], is_panel: bool) -> Da
         .with_floats("gap", ranked_models.iter().map(|ranked| ranked.gap))
         .with_floats("gap_se", ranked_models.iter().map(|ranked| ranked.gap_se))
         .with_texts("run", models().map(|model| model.dir.display().to_string()))
+        .with_bools("has_log_score", models().map(|model| model.has_log_score))
 }
 
 /// Ranks the models of the backtests in `folders`, which all hold one kind of result, for each

@@ -7,6 +7,7 @@
 //! A *job* is one model with its data and settings, ready to fit. A *panel* is a data set of many
 //! series that are fitted one by one. A *remark* is a notice or a warning for the user.
 
+mod backtest_settings;
 mod calendar_settings;
 mod classify;
 mod column_content;
@@ -288,6 +289,13 @@ fn run_with_cache(
 
     let config = parse_proposal(&proposal, &config_path, cache)?;
     let mut proposed_jobs = build_jobs(&config)?;
+    let first_job = &proposed_jobs.jobs[0];
+    backtest_settings::add_lines(
+        &mut proposal,
+        &proposed.backtest,
+        first_job,
+        config.panel.is_some(),
+    );
     if config.state_draws.is_none() {
         proposal.lines.extend(state_path_limit::limit_state_paths(
             &mut proposed_jobs.jobs,

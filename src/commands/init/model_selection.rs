@@ -1,4 +1,4 @@
-//! The models that `init` proposes, and the lines of `[model]`, `[forecast]` and `[backtest]`.
+//! The models that `init` proposes, and the lines of `[model]` and `[forecast]`.
 //!
 //! The choices depend on a `DataProfile`, which summarises the series as the model will see it,
 //! after its transforms. A *kind* is a type of model, as `model.kind` names it. A *panel* is a data
@@ -104,7 +104,7 @@ pub fn add_model_lines(
 }
 
 /// Returns the conventional forecast horizon for such data, in periods.
-fn default_horizon(spacing: &RowSpacing, data_profile: &DataProfile, is_var: bool) -> usize {
+pub fn default_horizon(spacing: &RowSpacing, data_profile: &DataProfile, is_var: bool) -> usize {
     match (spacing.period, spacing.periods_per_year()) {
         // A VAR forecasts two years ahead, as central banks do.
         (
@@ -126,33 +126,14 @@ fn default_horizon(spacing: &RowSpacing, data_profile: &DataProfile, is_var: boo
     }
 }
 
-/// Adds the suggested `[backtest]` lines and `forecast.horizon`. The forecast is left out if it
-/// `needs_future_values` of regressors, which the user would have to supply.
-pub fn add_forecast_lines(
+/// Adds the line of `forecast.horizon`.
+pub fn add_forecast_line(
     proposal: &mut ProposedConfig,
     spacing: &RowSpacing,
     data_profile: &DataProfile,
     is_var: bool,
-    needs_future_values: bool,
 ) {
     let horizon = default_horizon(spacing, data_profile, is_var);
-    proposal.backtest_lines.push(ConfigLine::new(
-        "backtest",
-        "horizons",
-        json!([1, horizon]),
-        "",
-    ));
-    if data_profile.is_returns() {
-        proposal.backtest_lines.push(ConfigLine::new(
-            "backtest",
-            "risk_levels",
-            json!([0.01, 0.05]),
-            "",
-        ));
-    }
-    if needs_future_values {
-        return;
-    }
     let comment = if is_var {
         "periods ahead; conditions = { series = [...] } adds a scenario"
     } else if spacing.period == RowPeriod::Irregular {

@@ -13,6 +13,7 @@ use tractable_core::series::Transform;
 use tractable_engine::models::recommendation::{DataProfile, SeriesType};
 use tractable_readers::{FileProfile, string_or_array};
 
+use super::backtest_settings::BacktestProfile;
 use super::classify::MIN_TREND_RISING_SHARE;
 use super::column_content::ColumnContent;
 use super::column_selection::{self, ColumnProfile};
@@ -36,9 +37,10 @@ const MIN_VOLATILITY_OBSERVATIONS: usize = 60;
 const REGRESSOR_KEYS: [&str; 6] = ["x", "harmonics", "factors", "trend", "steps", "pulses"];
 
 /// A proposed configuration, with the information on its series that is needed to recommend the
-/// options of a VAR.
+/// options of a VAR and of the backtest.
 pub struct InitProposal {
     pub proposal: ProposedConfig,
+    pub backtest: BacktestProfile,
     /// For each series, whether large shocks are a normal part of its distribution, as they are for
     /// returns, rather than outliers.
     pub heavy_tailed: Vec<bool>,
@@ -268,13 +270,10 @@ pub fn propose(file_profile: &FileProfile, mut user_settings: InitUserSettings) 
     if should_test_seasonality(&data_profile, &user_settings) && has_seasonal_state {
         calendar_settings::add_seasonal_state(&mut proposal, &values, &spacing);
     }
-    model_selection::add_forecast_lines(
-        &mut proposal,
-        &spacing,
-        &data_profile,
-        is_var,
-        user_settings.needs_future_values(),
-    );
+    // The user would have to supply the future values of any regressors from the file.
+    if !user_settings.needs_future_values() {
+        model_selection::add_forecast_line(&mut proposal, &spacing, &data_profile, is_var);
+    }
     proposal.apply_user_settings(&user_settings.tables);
     let is_heavy_tailed = |profile: &ColumnProfile| {
         spacing.is_high_frequency
@@ -283,8 +282,20 @@ pub fn propose(file_profile: &FileProfile, mut user_settings: InitUserSettings) 
                 ColumnContent::Prices | ColumnContent::Returns
             )
     };
+    let has_season = ["harmonics", "factors"]
+        .iter()
+        .any(|key| proposal.has_data_key(key))
+        || proposal.has_key("model", "seasonal");
     InitProposal {
         proposal,
+        backtest: BacktestProfile {
+            horizon: model_selection::default_horizon(&spacing, &data_profile, is_var),
+            is_returns: data_profile.is_returns() && !is_var,
+            is_differenced: data_profile.is_differenced,
+            is_counts,
+            has_season,
+            periods_per_year: spacing.periods_per_year(),
+        },
         heavy_tailed: profiles.iter().map(is_heavy_tailed).collect(),
     }
 }

@@ -68,8 +68,6 @@ pub struct ProposedConfig {
     /// Questions about choices that the data do not settle. Each states the answer that was
     /// assumed, and how to give another.
     pub questions: Vec<String>,
-    /// The lines of the suggested `[backtest]` table, which is written commented out.
-    pub backtest_lines: Vec<ConfigLine>,
 }
 
 /// Formats `text` as TOML comment lines, wrapped at `MAX_LINE_WIDTH`.
@@ -86,16 +84,6 @@ fn wrapped_comment(text: &str) -> String {
     comment + &line + "\n"
 }
 
-/// Formats a line as a comment, so that it takes effect when the user removes the `#`.
-fn commented_out(line: &ConfigLine) -> String {
-    // A TOML string that contains a line break spans several lines, each of which needs a `#`.
-    let assignment = line.assignment();
-    assignment
-        .lines()
-        .map(|part| format!("# {part}\n"))
-        .collect()
-}
-
 impl ProposedConfig {
     /// Adds a line to the `[data]` table.
     pub fn add_data_line(&mut self, key: &str, value: Value, comment: impl Into<String>) {
@@ -108,9 +96,14 @@ impl ProposedConfig {
         self.questions.push(question);
     }
 
+    /// Returns whether some line sets this `key` of `table`.
+    pub fn has_key(&self, table: &str, key: &str) -> bool {
+        (self.lines.iter()).any(|line| line.table == table && line.key == key)
+    }
+
     /// Returns whether some line sets this `key` of `[data]`.
     pub fn has_data_key(&self, key: &str) -> bool {
-        (self.lines.iter()).any(|line| line.table == "data" && line.key == key)
+        self.has_key("data", key)
     }
 
     /// Applies the user's settings, given as a JSON object of tables. A setting replaces the
@@ -130,7 +123,8 @@ impl ProposedConfig {
         }
     }
 
-    fn has_table(&self, table: &str) -> bool {
+    /// Returns whether some line belongs to `table`.
+    pub fn has_table(&self, table: &str) -> bool {
         self.lines.iter().any(|line| line.table == table)
     }
 
@@ -168,6 +162,7 @@ impl ProposedConfig {
         let file_name = text::printable(file_name);
         let mut text = format!(
             "# Run this with:  tractable run {file_name}\n\
+             # To test its forecasts out of sample:  tractable backtest {file_name}\n\
              # To see the default priors and how the data are read:  tractable check {file_name}\n"
         );
         for table in config::TABLES {
@@ -178,12 +173,6 @@ impl ProposedConfig {
         }
         if !self.has_table("forecast") {
             text += "\n# [forecast]\n# horizon = 10\n";
-        }
-        if !self.has_table("backtest") {
-            text += &format!(
-                "\n# To test the forecasts out of sample:  tractable backtest {file_name}\n# [backtest]\n"
-            );
-            text.extend(self.backtest_lines.iter().map(commented_out));
         }
         text
     }

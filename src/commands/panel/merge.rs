@@ -56,18 +56,9 @@ fn append_series_tables(
         .map(read)
         .collect::<Result<_>>()?;
     for (combined_table, frame) in combined.iter_mut().zip(frames) {
-        let Some(mut frame) = frame else { continue };
-        // In the tables of a single run, `series` names the column of y. It is renamed to make room
-        // for the name of the panel's series.
-        if let Some(column) = frame
-            .columns
-            .iter_mut()
-            .find(|column| column.name == "series")
-        {
-            column.name = "variable".into();
+        if let Some(frame) = frame {
+            combined_table.append(frame.for_panel_series(&outcome.name));
         }
-        frame.push_front("series", vec![outcome.name.clone(); frame.len()]);
-        combined_table.append(frame);
     }
     Ok(())
 }

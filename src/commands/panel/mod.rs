@@ -37,6 +37,7 @@ use self::workers::{PanelTask, series_config};
 use super::job::{Job, align_sample_start, model_folder};
 use super::model_list::ModelList;
 use super::output::Output;
+use super::pool_members;
 pub use super::top_folder_lock::Shard;
 use super::top_folder_lock::TopFolderLock;
 use crate::config::{Config, LazyScenarioFile, ModelConfig};
@@ -205,6 +206,11 @@ pub fn run(
         panel_model.require_feasible(shard, console)?;
         Ok(panel_model)
     };
+    if config.pools_forecasts() {
+        let first_job = |model_config| PanelModel::open(config, model_config)?.first_job();
+        let jobs: Vec<Job> = config.models.iter().map(first_job).collect::<Result<_>>()?;
+        pool_members::check_for_forecast(config, jobs.iter().map(|job| &*job.problem))?;
+    }
     let first_model = open(&config.models[0])?;
     if !config.is_model_list {
         return first_model.run(dir, policy, shard, console);

@@ -129,7 +129,7 @@ impl StoredPanel {
     /// Returns the manifest entries of the first fitted series whose manifest can be read, as a
     /// source for the settings that all the series share. The result is an empty object if there is
     /// no such series.
-    pub(super) fn first_series_details(&self) -> Value {
+    pub fn first_series_details(&self) -> Value {
         let layout = self.result_kind.series_layout();
         let first = self
             .fitted()

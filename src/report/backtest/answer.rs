@@ -1,10 +1,12 @@
-//! The answer of a backtest: which model forecast best, and whether its forecasts held.
+//! The answer of a backtest: which model to use, and whether its forecasts held.
 
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::{self, format_percent, format_significant};
 
-use super::evaluation::{Evaluation, first_sequence};
+use super::evaluation::Evaluation;
+use super::recommendation::Recommendation;
+use super::recommendation_text;
 use super::risk_tests::{BreachCount, RiskTestView};
 use super::scores::{self, HorizonRanking};
 use crate::report::answer::{Answer, Reliability};
@@ -129,19 +131,17 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
 
 /// Returns the terminal's picture for a backtest of one model: when its intervals missed the outcome.
 fn misses_picture(evaluation: &Evaluation, model: &str) -> Result<Picture> {
-    let rows = first_sequence(&evaluation.tables.forecasts, model)?;
-    let Some(&horizon) = rows.integers("horizon")?.first() else {
+    let mut sequences = evaluation.forecasts.iter();
+    let Some(sequence) = sequences.find(|sequence| sequence.model == model) else {
         return Ok(Picture::default());
     };
-    let [observed, lower, upper] = [
-        rows.floats("observed")?,
-        rows.floats("lower")?,
-        rows.floats("upper")?,
-    ];
-    let part_length = rows.len().div_ceil(SPARKLINE_PARTS);
+    let observed = sequence.scored_outcomes("")?;
+    let lower = sequence.floats("lower")?;
+    let upper = sequence.floats("upper")?;
+    let part_length = observed.len().div_ceil(SPARKLINE_PARTS);
     // The leading zero fixes the bottom of the scale, and is not drawn.
-    let mut misses = vec![0.0; 1 + rows.len().div_ceil(part_length)];
-    for row in 0..rows.len() {
+    let mut misses = vec![0.0; 1 + observed.len().div_ceil(part_length)];
+    for row in 0..observed.len() {
         misses[1 + row / part_length] +=
             f64::from(observed[row] < lower[row] || observed[row] > upper[row]);
     }
@@ -151,9 +151,9 @@ fn misses_picture(evaluation: &Evaluation, model: &str) -> Result<Picture> {
     }
     let text = format!(
         "Outcomes of {} outside the {} interval {}, from the first forecast to the last\n  {}  0 to {most} in each {}\n",
-        text::printable(&rows.texts("series")?[0]),
+        text::printable(sequence.series),
         format_percent(evaluation.info.level),
-        evaluation.unit.ahead(horizon as usize),
+        evaluation.unit.ahead(sequence.horizon),
         sparkline::to_characters(&misses)[1..]
             .iter()
             .collect::<String>(),
@@ -165,11 +165,22 @@ fn misses_picture(evaluation: &Evaluation, model: &str) -> Result<Picture> {
     })
 }
 
+/// Returns the model that the answer describes: the recommended one or, failing that, the one that comes
+/// nearest.
+pub fn leading_model(
+    evaluation: &Evaluation,
+    recommendations: &[Recommendation],
+) -> Result<String> {
+    match recommendations.first() {
+        Some(first) => Ok(first.leader().name.clone()),
+        None => evaluation.first_ranking()?.best_model(),
+    }
+}
+
 /// Returns the answer of a backtest. Its picture for a page is empty if there is only one model.
-pub fn answer(evaluation: &Evaluation) -> Result<Answer> {
-    let ranking = evaluation.first_ranking()?;
-    let best_model = ranking.best_model()?;
-    let mut sentences = scores::ranking_sentences(&evaluation.tables.scores, evaluation.unit)?;
+pub fn answer(evaluation: &Evaluation, recommendations: &[Recommendation]) -> Result<Answer> {
+    let best_model = leading_model(evaluation, recommendations)?;
+    let mut sentences = recommendation_text::opening_sentences(evaluation, recommendations);
     let on_risk = risk_sentences(&best_model, &evaluation.risk_tests(&best_model)?)?;
     if on_risk.is_empty() {
         sentences.extend(coverage_sentence(evaluation, &best_model)?);
@@ -178,7 +189,10 @@ pub fn answer(evaluation: &Evaluation) -> Result<Answer> {
     if sentences.is_empty() {
         sentences.push("No forecast could be scored, because no outcome was observed. Choose an earlier `backtest.start`.".into());
     }
-    let mut picture = ranking.chart()?;
+    let mut picture = Picture::default();
+    if let Some(first) = recommendations.first() {
+        picture = recommendation_text::chart(first, evaluation.unit);
+    }
     if picture.text.is_empty() {
         picture = misses_picture(evaluation, &best_model)?;
     }

@@ -1,16 +1,14 @@
-//! The evaluation of a backtest's models: a verdict in words on each, the tests that a model fails,
-//! and the summary for the terminal.
+//! The evaluation of a backtest's models: a verdict in words on each, and the tests that a model
+//! fails.
 
 use tractable_core::error::Result;
-use tractable_core::text::{self, format_percent};
+use tractable_core::text::format_percent;
 
-use super::risk_tests::{self, BreachCount, RiskTestView};
+use super::risk_tests::{BreachCount, RiskTestView};
 use super::scores::{self, HorizonRanking};
-use crate::report::answer::Answer;
+use super::sequences::ForecastSequence;
 use crate::report::exceedances::Exceedances;
 use crate::report::period_unit::PeriodUnit;
-use crate::report::prose::sentence;
-use crate::report::tables::format_heading;
 use crate::store::{BacktestInfo, BacktestTables, DataFrame};
 
 /// The backtest's conclusions about one model, in words.
@@ -25,6 +23,11 @@ pub struct Evaluation<'a> {
     pub info: &'a BacktestInfo,
     pub tables: &'a BacktestTables,
     pub unit: PeriodUnit,
+    /// The forecasts of each model, series and horizon.
+    pub(super) forecasts: Vec<ForecastSequence<'a>>,
+    /// The forecasts of risk of each model, series, horizon and tail probability. There are none if risk
+    /// is not shown.
+    pub(super) risk_forecasts: Vec<ForecastSequence<'a>>,
 }
 
 /// Returns the rows of a backtest's table that share their model, series and horizon with the first
@@ -61,11 +64,25 @@ pub fn period_unit(forecasts: &DataFrame) -> Result<PeriodUnit> {
 
 impl<'a> Evaluation<'a> {
     pub fn new(info: &'a BacktestInfo, tables: &'a BacktestTables) -> Result<Self> {
+        let mut risk_forecasts = Vec::new();
+        if info.shows_risk {
+            risk_forecasts = ForecastSequence::all(&tables.risk)?;
+        }
         Ok(Self {
             info,
             tables,
             unit: period_unit(&tables.forecasts)?,
+            forecasts: ForecastSequence::all(&tables.forecasts)?,
+            risk_forecasts,
         })
+    }
+
+    /// Returns whether `model` names a baseline.
+    pub fn is_baseline(&self, model: &str) -> bool {
+        let scores = &self.tables.scores;
+        let mut names = scores.texts("model").unwrap_or_default().iter();
+        let row = names.position(|name| name == model);
+        row.and_then(|row| scores.optional_flag("baseline", row)) == Some(true)
     }
 
     /// Returns the ranking of the models at the shortest horizon.
@@ -134,34 +151,14 @@ impl<'a> Evaluation<'a> {
     pub fn faults(&self, model: &str) -> Result<Vec<String>> {
         let mut faults = Vec::new();
         for test in self.risk_tests(model)? {
-            let value_at_risk = test.measure_name("VaR")?;
-            match test.breach_count()? {
-                BreachCount::TooMany => {
-                    faults.push(format!("the {value_at_risk} has too many breaches"))
-                }
-                BreachCount::NotableExcess => {
-                    let ratio = f64::from(test.breaches()?) / test.float("expected")?;
-                    faults.push(format!(
-                        "the {value_at_risk} has {ratio:.1} times the expected breaches"
-                    ));
-                }
-                BreachCount::TooFew => {
-                    faults.push(format!("the {value_at_risk} has too few breaches"))
-                }
-                BreachCount::TooShortToTell | BreachCount::WithinChance => {}
-            }
-            if test.zone()? == "red" {
-                faults.push(format!("the {value_at_risk} is in the Basel red zone"));
-            }
-            if test.rejects("independence_p")? {
-                faults.push(format!("the breaches of the {value_at_risk} cluster"));
-            }
-            if test.rejects("shortfall_p")? {
+            if test.breach_count()? == BreachCount::NotableExcess {
                 faults.push(format!(
-                    "the {} is rejected",
-                    test.measure_name("expected shortfall")?
+                    "the {} has {:.1} times the expected breaches",
+                    test.measure_name("VaR")?,
+                    f64::from(test.breaches()?) / test.float("expected")?
                 ));
             }
+            faults.extend(test.failures()?);
         }
         faults.extend(self.coverage_faults(model)?);
         Ok(faults)
@@ -195,27 +192,5 @@ impl<'a> Evaluation<'a> {
             });
         }
         Ok(verdicts)
-    }
-
-    /// Returns the terminal summary: the answer, the verdicts, the scores and any risk tests.
-    pub fn to_text(&self, answer: &Answer, verdicts: &[ModelVerdict]) -> Result<String> {
-        let mut text = format!(
-            "{}\n\n{}",
-            format_heading(&self.info.title),
-            answer.to_text()
-        );
-        for ModelVerdict { model, lines } in verdicts {
-            text += &format!("\n{}\n", format_heading(model));
-            for line in lines {
-                text += &format!("  {}\n", text::printable(&sentence(line)));
-            }
-        }
-        let score_table = scores::score_table(&self.tables.scores, self.info.level)?;
-        text += &format!("\n{}\n{}", scores::CAPTION, score_table.to_text());
-        if self.info.shows_risk {
-            let test_table = risk_tests::risk_test_table(&self.tables.risk_tests, self.unit)?;
-            text += &format!("\n{}\n{}", risk_tests::CAPTION, test_table.to_text());
-        }
-        Ok(text)
     }
 }

@@ -5,7 +5,7 @@
 //! Escanciano 2017).
 
 use tractable_core::error::Result;
-use tractable_core::text::{format_decimals, format_percent};
+use tractable_core::text::{format_decimals, format_percent, format_significant};
 
 use crate::report::exceedances::format_expected;
 use crate::report::p_value::{SIGNIFICANCE_LEVEL, format_p_value, format_p_value_in_brackets};
@@ -27,7 +27,8 @@ const NOTABLE_BREACH_EXCESS: f64 = 3.0;
 
 /// The caption of the table of risk tests.
 pub const CAPTION: &str = "Tests of value at risk and expected shortfall: a p-value below 0.05 rejects the \
-    model, and the Basel zone covers the last 250 one-step forecasts";
+    model, the Basel zones are of the last and the worst 250 one-step forecasts, and a lower loss is \
+    better";
 
 /// The conclusion about the number of breaches.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -124,6 +125,12 @@ impl<'a> RiskTestView<'a> {
         }
     }
 
+    /// Returns the worst Basel zone of any 250 forecasts. It is empty beyond one step, and for the
+    /// backtests of earlier releases.
+    fn worst_zone(&self) -> String {
+        self.text("worst_zone").unwrap_or_default()
+    }
+
     pub fn breaches(&self) -> Result<i32> {
         Ok(self
             .table
@@ -186,6 +193,45 @@ impl<'a> RiskTestView<'a> {
         })
     }
 
+    /// Returns whether the joint test of the number and the independence of the breaches rejects,
+    /// although neither of those tests does.
+    fn fails_only_joint_test(&self) -> Result<bool> {
+        Ok(self.rejects("conditional_p")?
+            && !self.rejects("kupiec_p")?
+            && !self.rejects("independence_p")?)
+    }
+
+    /// Returns a phrase for each test that rejects the forecasts, and for a red Basel zone.
+    pub fn failures(&self) -> Result<Vec<String>> {
+        let value_at_risk = self.measure_name("VaR")?;
+        let mut failures = Vec::new();
+        match self.breach_count()? {
+            BreachCount::TooMany => {
+                failures.push(format!("the {value_at_risk} has too many breaches"))
+            }
+            BreachCount::TooFew => {
+                failures.push(format!("the {value_at_risk} has too few breaches"))
+            }
+            _ => {}
+        }
+        if self.zone()? == "red" {
+            failures.push(format!("the {value_at_risk} is in the Basel red zone"));
+        }
+        if self.rejects("independence_p")? {
+            failures.push(format!("the breaches of the {value_at_risk} cluster"));
+        }
+        if self.fails_only_joint_test()? {
+            failures.push(format!(
+                "the {value_at_risk} fails the test of conditional coverage"
+            ));
+        }
+        if self.rejects("shortfall_p")? {
+            let shortfall = self.measure_name("expected shortfall")?;
+            failures.push(format!("the {shortfall} is rejected"));
+        }
+        Ok(failures)
+    }
+
     /// Compares the number of breaches with the expected number, and concludes.
     pub fn describe_breaches(&self) -> Result<String> {
         let breaches = self.breaches()?;
@@ -237,9 +283,16 @@ impl<'a> RiskTestView<'a> {
                 );
             }
         }
+        if self.fails_only_joint_test()? {
+            let p_value = format_p_value_in_brackets(self.float("conditional_p")?);
+            line += &format!(". The number and the clustering together are rejected {p_value}");
+        }
         let zone = self.zone()?;
         if zone == "yellow" || zone == "red" {
             line += &format!(". The last 250 forecasts are in the Basel {zone} zone");
+        }
+        if zone != "red" && self.worst_zone() == "red" {
+            line += ". An earlier run of 250 forecasts was in the red zone";
         }
         Ok(line)
     }
@@ -260,6 +313,9 @@ pub fn risk_test_table(table: &DataFrame, unit: PeriodUnit) -> Result<TextTable>
         "p both",
         "p shortfall",
         "zone",
+        "worst",
+        "pinball",
+        "joint loss",
     ];
     let mut text_table = TextTable::new(header, 3);
     for test in RiskTestView::all(table, unit)? {
@@ -275,7 +331,11 @@ pub fn risk_test_table(table: &DataFrame, unit: PeriodUnit) -> Result<TextTable>
         for name in ["kupiec_p", "independence_p", "conditional_p", "shortfall_p"] {
             cells.push(format_p_value(test.float(name)?));
         }
-        cells.push(test.zone()?);
+        cells.extend([test.zone()?, test.worst_zone()]);
+        for name in ["quantile_loss", "joint_loss"] {
+            // Earlier releases stored no losses.
+            cells.push(format_significant(test.float(name).unwrap_or(f64::NAN), 4));
+        }
         text_table.push_row(cells);
     }
     Ok(text_table)
@@ -297,6 +357,7 @@ mod tests {
                 .with_floats(format!("{prefix}expected"), [expected])
                 .with_floats(format!("{prefix}kupiec_p"), [kupiec_p])
                 .with_floats(format!("{prefix}independence_p"), [0.5])
+                .with_floats(format!("{prefix}conditional_p"), [0.5])
                 .with_floats(format!("{prefix}shortfall_p"), [0.5]);
         }
         let tests = RiskTestView::all(&table, PeriodUnit::Day).unwrap();

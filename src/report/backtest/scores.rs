@@ -13,6 +13,7 @@ use crate::report::answer::ranking::{
     count_first_places, describe_first_places, first_places_chart,
 };
 use crate::report::bar_chart::{self, Bar};
+use crate::report::p_value::{format_p_value, format_p_value_in_brackets};
 use crate::report::period_unit::PeriodUnit;
 use crate::report::picture::Picture;
 use crate::report::prose::sentence;
@@ -28,6 +29,59 @@ fn has_several_values(frame: &DataFrame, column_name: &str) -> Result<bool> {
     Ok(frame.group_by(column_name)?.len() > 1)
 }
 
+/// Returns whether the forecasts in one `row` of `scores` have a density, and so a log score.
+pub fn has_log_score(scores: &DataFrame, row: usize) -> bool {
+    scores.optional_flag("has_log_score", row).unwrap_or(true)
+}
+
+/// Returns the name of the baseline to which the ratios in `scores` are taken, if there is one. Its own
+/// ratios are one, and have no test.
+fn first_baseline(scores: &DataFrame) -> Option<&str> {
+    let ratios = scores.floats("crps_ratio").ok()?;
+    let p_values = scores.floats("crps_p").ok()?;
+    let row = (0..scores.len()).find(|&row| ratios[row] == 1.0 && p_values[row].is_nan())?;
+    Some(&scores.texts("model").ok()?[row])
+}
+
+/// Returns the caption and the table of each model's errors relative to the first baseline, or `None` if
+/// there is no baseline.
+pub fn baseline_table(scores: &DataFrame) -> Result<Option<(String, TextTable)>> {
+    let Some(baseline) = first_baseline(scores) else {
+        return Ok(None);
+    };
+    let header = [
+        "model",
+        "series",
+        "horizon",
+        "RMSE ratio",
+        "CRPS ratio",
+        "p CRPS",
+    ];
+    let mut text_table = TextTable::new(header, 2);
+    let crps_ratios = scores.floats("crps_ratio")?;
+    let rmse_ratios = scores.floats("rmse_ratio")?;
+    for row in 0..scores.len() {
+        if scores.texts("model")?[row] == baseline
+            || (crps_ratios[row].is_nan() && rmse_ratios[row].is_nan())
+        {
+            continue;
+        }
+        text_table.push_row([
+            scores.texts("model")?[row].clone(),
+            scores.texts("series")?[row].clone(),
+            scores.integers("horizon")?[row].to_string(),
+            format_decimals(rmse_ratios[row], 3),
+            format_decimals(crps_ratios[row], 3),
+            format_p_value(scores.floats("crps_p")?[row]),
+        ]);
+    }
+    let caption = format!(
+        "Against the baseline {baseline}: a ratio below 1 is better, and a Diebold-Mariano p-value \
+         below 0.05 is a clear difference"
+    );
+    Ok(Some((caption, text_table)))
+}
+
 /// Returns the table of out-of-sample scores, with the coverage of the intervals of probability
 /// `level`. With several models it also has each model's gap, the gap's standard error and the
 /// stacking weight. Within each series and horizon, `scores` must be sorted by rank.
@@ -40,6 +94,7 @@ pub fn score_table(scores: &DataFrame, level: f64) -> Result<TextTable> {
         "log score",
         "CRPS",
         "RMSE",
+        "bias",
     ]
     .map(String::from)
     .to_vec();
@@ -61,6 +116,8 @@ pub fn score_table(scores: &DataFrame, level: f64) -> Result<TextTable> {
             format_decimals(float("log_score")?, 1),
             format_significant(float("crps")?, 4),
             format_significant(float("rmse")?, 4),
+            // Earlier releases stored no bias.
+            format_significant(float("bias").unwrap_or(f64::NAN), 2),
             format_decimals(100.0 * coverage, 1) + if coverage.is_nan() { "" } else { "%" },
         ]);
         if has_several_models {
@@ -130,6 +187,8 @@ pub fn verdict(
     let rank = ranks[row] as usize;
     let standing = if scores.integers("forecasts")?[row] == 0 {
         "no forecast could be scored, because no outcome was observed".into()
+    } else if !has_log_score(scores, row) {
+        "no log score, since an empirical distribution has no density".into()
     } else if rank > 1 {
         // The best model of this series and horizon is `rank − 1` rows above.
         format!(
@@ -137,7 +196,7 @@ pub fn verdict(
             scores.texts("model")?[row + 1 - rank],
             describe_gap(scores, row)?
         )
-    } else if ranks.get(row + 1) == Some(&2) {
+    } else if ranks.get(row + 1) == Some(&2) && has_log_score(scores, row + 1) {
         "the best log score".into()
     } else {
         format!(
@@ -151,6 +210,17 @@ pub fn verdict(
         verdict += &format!(", `{}`", scores.texts("series")?[row]);
     }
     verdict += &format!(": {standing}");
+    if let Some(baseline) = first_baseline(scores)
+        && !scores.floats("crps_p")?[row].is_nan()
+    {
+        let ratio = scores.floats("crps_ratio")?[row];
+        verdict += &format!(
+            ". Its CRPS is {:.1}% {} than that of `{baseline}` {}",
+            100.0 * (ratio - 1.0).abs(),
+            if ratio < 1.0 { "lower" } else { "higher" },
+            format_p_value_in_brackets(scores.floats("crps_p")?[row])
+        );
+    }
     let coverage = scores.floats("coverage")?[row];
     if !coverage.is_nan() {
         verdict += &format!(
@@ -188,7 +258,7 @@ pub struct HorizonRanking {
 
 impl HorizonRanking {
     /// Selects the rows at `horizon` from the scores of a backtest, a panel or a comparison. A series
-    /// without any scored forecast is left out.
+    /// without any scored forecast is left out, and so is a baseline without a log score.
     pub fn new(scores: &DataFrame, horizon: i32, unit: PeriodUnit) -> Result<Self> {
         let horizons = scores.integers("horizon")?;
         let counts = scores.integers("forecasts")?;
@@ -198,7 +268,10 @@ impl HorizonRanking {
         let is_joint = (0..scores.len()).any(|row| horizons[row] == horizon && is_joint_row(row));
         Ok(Self {
             rows: scores.filter_rows(|row| {
-                horizons[row] == horizon && is_joint_row(row) == is_joint && counts[row] > 0
+                horizons[row] == horizon
+                    && is_joint_row(row) == is_joint
+                    && counts[row] > 0
+                    && has_log_score(scores, row)
             }),
             ahead: unit.ahead(horizon as usize),
             target: match horizon {

@@ -1,7 +1,10 @@
 //! The row of one backtested series in a panel's table, and the answer of a panel of backtests.
 //!
-//! A row describes the model with the best log score on its series, at the shortest horizon. A series
-//! stands out if that model fails a check at any horizon.
+//! A row describes the model that is recommended for its series at the shortest horizon or, if none is,
+//! the one with the least loss. A series stands out if that model fails a check at any horizon.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use tractable_core::error::Result;
 use tractable_core::stats;
@@ -9,17 +12,27 @@ use tractable_core::text::format_decimals;
 
 use super::{PLOT_PERIODS, PanelTable, SeriesFindings, Statistic};
 use crate::report::answer::Answer;
+use crate::report::backtest::answer::leading_model;
 use crate::report::backtest::evaluation::{Evaluation, first_sequence};
+use crate::report::backtest::recommendation::Recommendation;
 use crate::report::backtest::scores;
 use crate::report::p_value::format_p_value;
 use crate::report::period_unit::PeriodUnit;
-use crate::report::prose::sentence;
+use crate::report::prose::{join_with_and, sentence};
 use crate::report::sparkline;
 use crate::store::DataFrame;
 
+/// The heading of the column that names the recommended model of each series.
+const RECOMMENDED_HEADING: &str = "recommended";
+/// The entry in that column for a series on which no model qualifies.
+const NO_RECOMMENDATION: &str = "(none)";
+
 /// Reduces the backtest of one series to its row.
 pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
-    let model = evaluation.first_ranking()?.best_model()?;
+    let recommendations = Recommendation::by_horizon(evaluation)?;
+    let model = leading_model(evaluation, &recommendations)?;
+    let chosen = recommendations.first().and_then(Recommendation::chosen);
+    let recommended = chosen.map_or(NO_RECOMMENDATION, |chosen| &chosen.name);
     let outcomes = first_sequence(&evaluation.tables.forecasts, &model)?;
     let mut faults = evaluation.faults(&model)?;
     if scores::horizons(&evaluation.tables.scores)?.is_empty() {
@@ -31,7 +44,7 @@ pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
         smallest_p_value: 1.0,
         plot_heading: "recent values".into(),
         plot: sparkline::last_values(outcomes.floats("observed")?, PLOT_PERIODS).to_vec(),
-        statistics: vec![Statistic::text("best model", model.clone())],
+        statistics: vec![Statistic::text(RECOMMENDED_HEADING, recommended.into())],
         ..SeriesFindings::default()
     };
     let scores = evaluation.series_scores(&model)?;
@@ -71,22 +84,49 @@ pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
     Ok(findings)
 }
 
+/// Returns the sentence that counts the series for which each model is recommended, or `None` if no
+/// series was assessed.
+fn describe_recommendations(table: &PanelTable) -> Option<String> {
+    let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
+    for row in table.assessed_rows() {
+        *counts
+            .entry(&row.statistic(RECOMMENDED_HEADING)?.text)
+            .or_default() += 1;
+    }
+    let total: usize = counts.values().sum();
+    let without = counts.remove(NO_RECOMMENDATION);
+    let mut counts: Vec<(&str, usize)> = counts.into_iter().collect();
+    counts.sort_by_key(|&(_, count)| Reverse(count));
+    let mut phrases: Vec<String> = (counts.iter())
+        .map(|(model, count)| format!("`{model}` for {count}"))
+        .collect();
+    phrases.extend(without.map(|count| format!("no model for {count}, since none passes")));
+    (total > 0).then(|| {
+        format!(
+            "Of the {total} series, the backtest recommends {}.",
+            join_with_and(&phrases)
+        )
+    })
+}
+
 /// Returns the answer of a panel of backtests, whose combined table of scores is `combined_scores`.
 pub fn answer(table: &PanelTable, combined_scores: &DataFrame, unit: PeriodUnit) -> Result<Answer> {
-    let mut sentences = scores::ranking_sentences(combined_scores, unit)?;
+    let mut sentences = Vec::new();
+    let mut scope = "";
+    if combined_scores.integers("rank")?.contains(&2) {
+        sentences.extend(describe_recommendations(table));
+        sentences.extend(scores::ranking_sentences(combined_scores, unit)?);
+        scope = "with the best model for each, ";
+    }
     let failing = table.describe_noted(
         "has forecasts that fail a check",
         "have forecasts that fail a check",
     );
-    let scope = if sentences.is_empty() {
-        ""
-    } else {
-        "with the best model for each, "
-    };
     sentences.push(sentence(&format!("{scope}{failing}")));
     Ok(table.answer(
         sentences,
-        "Each row describes the model with the best log score on its series. The checks cover the intervals and \
-         any value at risk, at every horizon. A correct model fails some of them by chance.",
+        "Each row describes the recommended model of its series at the shortest horizon or, if there is none, the \
+         one with the least loss. The checks cover the intervals and any value at risk, at every horizon. A \
+         correct model fails some of them by chance.",
     ))
 }

@@ -7,8 +7,10 @@
 //! exceeds the value at risk.
 
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::backtest::model_scores::{self, ModelScore, NamedRecord};
-use tractable_engine::inference::backtest::value_at_risk::RiskTests;
+use tractable_engine::inference::backtest::model_scores::{
+    self, ForecasterRole, ModelScore, NamedRecord,
+};
+use tractable_engine::inference::backtest::value_at_risk::{BaselZone, RiskTests};
 use tractable_engine::inference::backtest::{BacktestPlan, ForecastOutcome, TailRecord};
 
 use super::states::with_period_columns;
@@ -19,8 +21,10 @@ use crate::store::data_frame::{ColumnValues, DataFrame};
 pub struct BacktestedModel<'a> {
     /// The model's name, the labels of its series, and the record of its forecasts and fits.
     pub results: NamedRecord<'a>,
-    /// The model built on the full sample.
+    /// A model of the same periods, built on the full sample.
     pub problem: &'a Problem,
+    /// The names of the parameters in the record.
+    pub parameter_names: &'a [String],
 }
 
 /// A quantity whose risk is reported, with the group of columns that reports it.
@@ -54,21 +58,28 @@ struct RiskTestRow<'a> {
     by_quantity: [RiskTests; 2],
 }
 
+/// Adds the column `origin`, which identifies the last period known at each of the `origins`:
+/// by its time, or by its number from one if there are no times.
+fn with_origins(
+    frame: DataFrame,
+    problem: &Problem,
+    origins: impl Iterator<Item = usize>,
+) -> DataFrame {
+    match problem.times() {
+        Some(times) => frame.with_times("origin", Some(&times), origins.map(|origin| origin - 1)),
+        None => frame.with_integers("origin", origins),
+    }
+}
+
+/// Returns a column of Basel zones, which is null where there is none.
+fn zone_column(zones: impl Iterator<Item = Option<BaselZone>>) -> ColumnValues {
+    ColumnValues::NullableText(zones.map(|zone| Some(zone?.name().into())).collect())
+}
+
 impl BacktestedModel<'_> {
     /// Returns a table of `rows` rows whose only column is the model's name.
     fn model_column(&self, rows: usize) -> DataFrame {
         DataFrame::default().with_texts("model", vec![self.results.name; rows])
-    }
-
-    /// Adds the column `origin`, which identifies the last period known at each of the `origins`:
-    /// by its time, or by its number from one if there are no times.
-    fn with_origins(&self, frame: DataFrame, origins: impl Iterator<Item = usize>) -> DataFrame {
-        match self.problem.times() {
-            Some(times) => {
-                frame.with_times("origin", Some(&times), origins.map(|origin| origin - 1))
-            }
-            None => frame.with_integers("origin", origins),
-        }
     }
 
     /// Returns the columns that identify the forecast of each outcome: model, series, horizon,
@@ -85,7 +96,11 @@ impl BacktestedModel<'_> {
                 outcomes.clone().map(|outcome| &labels[outcome.series]),
             )
             .with_integers("horizon", outcomes.clone().map(|outcome| outcome.horizon));
-        let frame = self.with_origins(frame, outcomes.clone().map(|outcome| outcome.origin));
+        let frame = with_origins(
+            frame,
+            self.problem,
+            outcomes.clone().map(|outcome| outcome.origin),
+        );
         with_period_columns(
             frame,
             self.problem,
@@ -110,13 +125,9 @@ impl BacktestedModel<'_> {
                     single_period.crps,
                 ]
             });
-        let method = |outcome: &ForecastOutcome| {
-            if outcome.is_simulated {
-                "simulation"
-            } else {
-                "exact"
-            }
-        };
+        let excluded = outcomes
+            .clone()
+            .map(|outcome| outcome.single_period.tail.is_excluded);
         self.key_columns(outcomes.clone())
             .with_float_columns(
                 [
@@ -131,7 +142,8 @@ impl BacktestedModel<'_> {
                 ],
                 values,
             )
-            .with_texts("method", outcomes.map(method))
+            .with_texts("method", outcomes.map(|outcome| outcome.basis.name()))
+            .with_bools("excluded", excluded)
     }
 
     /// Returns the table `backtest_risk.parquet`, with a row for each forecast and each of the tail
@@ -170,6 +182,10 @@ impl BacktestedModel<'_> {
                     format!("{prefix}breach"),
                     ColumnValues::NullableBool(breaches.collect()),
                 );
+        }
+        for RiskQuantity { prefix, tail } in RISK_QUANTITIES {
+            let excluded = rows.clone().map(|(outcome, _)| tail(outcome).is_excluded);
+            frame = frame.with_bools(&format!("{prefix}excluded"), excluded);
         }
         frame
     }
@@ -215,7 +231,6 @@ impl BacktestedModel<'_> {
         for (quantity_index, RiskQuantity { prefix, .. }) in RISK_QUANTITIES.iter().enumerate() {
             let tests = || rows.iter().map(|row| &row.by_quantity[quantity_index]);
             let prefixed = |name: &str| format!("{prefix}{name}");
-            let zones = tests().map(|test| test.zone.map(String::from));
             frame = frame
                 .with_integers(&prefixed("forecasts"), tests().map(|test| test.forecasts))
                 .with_floats(
@@ -236,9 +251,20 @@ impl BacktestedModel<'_> {
                     prefixed("shortfall_p"),
                     tests().map(|test| test.shortfall_p),
                 )
+                .with(prefixed("zone"), zone_column(tests().map(|test| test.zone)));
+        }
+        for (quantity_index, RiskQuantity { prefix, .. }) in RISK_QUANTITIES.iter().enumerate() {
+            let tests = || rows.iter().map(|row| &row.by_quantity[quantity_index]);
+            let prefixed = |name: &str| format!("{prefix}{name}");
+            frame = frame
+                .with_floats(
+                    prefixed("quantile_loss"),
+                    tests().map(|test| test.quantile_loss),
+                )
+                .with_floats(prefixed("joint_loss"), tests().map(|test| test.joint_loss))
                 .with(
-                    prefixed("zone"),
-                    ColumnValues::NullableText(zones.collect()),
+                    prefixed("worst_zone"),
+                    zone_column(tests().map(|test| test.worst_zone)),
                 );
         }
         frame
@@ -247,33 +273,32 @@ impl BacktestedModel<'_> {
     /// Returns the table `backtest_parameters.parquet`, with the posterior mean and interval of
     /// each free parameter at each origin. Imputed missing values are left out.
     fn parameters(&self, plan: &BacktestPlan) -> DataFrame {
-        let names: Vec<&String> = self
-            .problem
-            .space
-            .free_parameters()
-            .filter(|parameter| !parameter.is_imputed())
-            .map(|parameter| &parameter.name)
-            .collect();
+        let names = self.parameter_names;
         // The summaries are ordered by origin, from `plan.start` on, and then as `names` is.
         let summaries = self.results.record.parameter_paths.iter().flatten();
         let rows = 0..summaries.clone().count();
         let frame = self.model_column(rows.len()).with_texts(
             "parameter",
-            rows.clone().map(|row| names[row % names.len()]),
+            rows.clone().map(|row| &names[row % names.len()]),
         );
-        self.with_origins(frame, rows.map(|row| plan.start + row / names.len()))
-            .with_float_columns(
-                ["mean", "lower", "upper"],
-                summaries.map(|summary| [summary.mean, summary.lower, summary.upper]),
-            )
+        with_origins(
+            frame,
+            self.problem,
+            rows.map(|row| plan.start + row / names.len()),
+        )
+        .with_float_columns(
+            ["mean", "lower", "upper"],
+            summaries.map(|summary| [summary.mean, summary.lower, summary.upper]),
+        )
     }
 
     /// Returns the table `backtest_fits.parquet`, with a row for each time that the model was
     /// fitted.
     fn fits(&self) -> DataFrame {
         let refits = self.results.record.refits.iter();
-        self.with_origins(
+        with_origins(
             self.model_column(refits.len()),
+            self.problem,
             refits.clone().map(|fit| fit.origin),
         )
         .with_integers(
@@ -311,6 +336,43 @@ fn scores_table(scores: &[ModelScore]) -> DataFrame {
                 ]
             }),
         )
+        .with_float_columns(
+            ["bias", "rmse_ratio", "crps_ratio", "crps_p"],
+            scores.iter().map(|score| {
+                let relative = &score.against_baseline;
+                [
+                    score.bias,
+                    relative.rmse_ratio,
+                    relative.crps_ratio,
+                    relative.crps_p,
+                ]
+            }),
+        )
+        .with_bools(
+            "baseline",
+            scores
+                .iter()
+                .map(|score| score.role == ForecasterRole::Baseline),
+        )
+        .with_bools(
+            "has_log_score",
+            scores.iter().map(|score| score.has_log_score),
+        )
+}
+
+/// Returns the table `pool_weights.parquet`. `weights` is indexed by origin, from `first_origin` on, and
+/// then like the `models`.
+pub fn pool_weights_table(
+    problem: &Problem,
+    first_origin: usize,
+    models: &[&str],
+    weights: &[Vec<f64>],
+) -> DataFrame {
+    let rows = 0..weights.len() * models.len();
+    let origins = rows.map(|row| first_origin + row / models.len());
+    with_origins(DataFrame::default(), problem, origins)
+        .with_texts("model", models.repeat(weights.len()))
+        .with_floats("weight", weights.concat())
 }
 
 /// Returns all the tables of a backtest. In each table, the rows of one model follow those of

@@ -7,10 +7,10 @@
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_engine::inference::forecast::{
-    DensityPoint, Forecast, ForecastBasis, ForecastPlan, MonteCarloEstimate, PredictiveSummary,
+    DensityPoint, Forecast, ForecastPlan, MonteCarloEstimate, PoolMember, PredictiveSummary,
 };
 use tractable_engine::inference::posterior::summary::Band;
-use tractable_engine::inference::{Fit, Problem};
+use tractable_engine::inference::{Fit, ForecastBasis, Problem};
 use tractable_engine::numeric::distribution::RiskMeasures;
 
 use crate::store::data_frame::DataFrame;
@@ -29,6 +29,7 @@ pub const FORECAST_TABLES: [&str; 6] = [
 ];
 
 /// The tables of one forecast, ready to be printed or written.
+#[derive(Default)]
 pub struct ForecastTables {
     /// The summary of the predictive distribution of each target.
     pub forecast: DataFrame,
@@ -51,16 +52,8 @@ struct ForecastTableBuilder<'a> {
     fit: &'a Fit,
     plan: &'a ForecastPlan,
     forecast: &'a Forecast,
-}
-
-/// Returns the entry of the `method` column, which says how a row was computed.
-fn method_name(basis: ForecastBasis) -> &'static str {
-    match basis {
-        ForecastBasis::Exact => "exact",
-        ForecastBasis::Approximate => "approximate",
-        ForecastBasis::Simulation => "simulation",
-        ForecastBasis::Condition => "condition",
-    }
+    /// The models of a pool. There are none for the forecast of a single model.
+    pool_members: &'a [PoolMember<'a>],
 }
 
 /// Adds the columns of the value at risk and the expected shortfall, each with its interval and its
@@ -148,7 +141,7 @@ impl ForecastTableBuilder<'_> {
                 ["mean_mcse", "median_mcse", "lower_mcse", "upper_mcse"],
                 summaries().map(errors),
             )
-            .with_texts("method", rows.iter().map(|&(_, basis)| method_name(basis)))
+            .with_texts("method", rows.iter().map(|&(_, basis)| basis.name()))
     }
 
     fn forecast(&self) -> DataFrame {
@@ -195,7 +188,7 @@ impl ForecastTableBuilder<'_> {
         );
         frame.with_texts(
             "method",
-            targets.map(|target| method_name(predictions[target].basis)),
+            targets.map(|target| predictions[target].basis.name()),
         )
     }
 
@@ -209,12 +202,16 @@ impl ForecastTableBuilder<'_> {
         );
         let targets = self.forecast.predictions.len();
         let rows = 0..kept.len() * targets;
-        let frame = DataFrame::from_draw_indices(
-            rows.clone()
-                .map(|row| simulations.draw_index(kept[row / targets])),
-            self.fit.plan.draws,
-        )
-        .with_integers("path", rows.clone().map(|row| row / targets + 1));
+        let draws = rows
+            .clone()
+            .map(|row| simulations.draw_of(kept[row / targets]));
+        let mut frame =
+            DataFrame::from_draw_indices(draws.clone().map(|draw| draw.index), self.fit.plan.draws)
+                .with_integers("path", rows.clone().map(|row| row / targets + 1));
+        if !self.pool_members.is_empty() {
+            let names = draws.map(|draw| &self.pool_members[draw.member].fit.problem.name);
+            frame = frame.with_texts("model", names);
+        }
         self.with_key_columns(frame, rows.map(|row| row % targets))
             .with_floats(
                 "value",
@@ -245,27 +242,54 @@ impl ForecastTableBuilder<'_> {
         .with_integers("order", ORDERS.repeat(moments.len()))
         .with_floats("value", moments.concat())
     }
+
+    /// Returns all the tables that the forecast has.
+    fn tables(&self, has_density: bool) -> ForecastTables {
+        let has_moments = !self.forecast.even_moments.is_empty();
+        ForecastTables {
+            forecast: self.forecast(),
+            risk: self.risk(),
+            draws: (self.plan.output_paths > 0).then(|| self.draws()),
+            levels: self.levels(),
+            density: has_density.then(|| self.density()),
+            moments: has_moments.then(|| self.moments()),
+        }
+    }
 }
 
 impl ForecastTables {
     /// Builds the tables of `forecast`, which was made from `fit` under `plan`.
     pub fn new(fit: &Fit, plan: &ForecastPlan, forecast: &Forecast) -> Self {
+        // In an observation-driven model the past determines the variance, so the exact density is
+        // cheap to compute, and it is what users ask for. A recalibrated distribution has none.
+        let has_density =
+            fit.problem.model.is_observation_driven() && plan.recalibration().is_none();
         let builder = ForecastTableBuilder {
             fit,
             plan,
             forecast,
+            pool_members: &[],
         };
-        // In an observation-driven model the past determines the variance, so the exact density is
-        // cheap to compute, and it is what users ask for.
-        let has_density = fit.problem.model.is_observation_driven();
-        let has_moments = !forecast.even_moments.is_empty();
-        Self {
-            forecast: builder.forecast(),
-            risk: builder.risk(),
-            draws: (plan.output_paths > 0).then(|| builder.draws()),
-            levels: builder.levels(),
-            density: has_density.then(|| builder.density()),
-            moments: has_moments.then(|| builder.moments()),
+        builder.tables(has_density)
+    }
+
+    /// Builds the tables of the `forecast` of a pool, which has these `members`.
+    pub fn of_pool(members: &[PoolMember], forecast: &Forecast) -> Self {
+        let builder = ForecastTableBuilder {
+            fit: members[0].fit,
+            plan: members[0].plan,
+            forecast,
+            pool_members: members,
+        };
+        builder.tables(false)
+    }
+
+    /// Appends the summaries and the risk measures of the panel's series called `name`.
+    pub fn append_panel_series(&mut self, name: &str, tables: Self) {
+        self.forecast.append(tables.forecast.for_panel_series(name));
+        self.risk.append(tables.risk.for_panel_series(name));
+        if let Some(levels) = tables.levels {
+            (self.levels.get_or_insert_default()).append(levels.for_panel_series(name));
         }
     }
 

@@ -5,7 +5,7 @@ mod forecast;
 mod posterior;
 mod states;
 
-pub use backtest::{BacktestedModel, backtest_tables};
+pub use backtest::{BacktestedModel, backtest_tables, pool_weights_table};
 pub use forecast::{FORECAST_TABLES, ForecastTables};
 pub use posterior::{observations_table, summary_table, write_posterior};
 pub use states::{

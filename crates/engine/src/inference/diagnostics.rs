@@ -12,6 +12,7 @@ use super::fit::Fit;
 use super::posterior::criteria::DevianceSummary;
 use super::posterior::summary::PosteriorSummary;
 use super::posterior::verdict::{ConvergenceVerdict, LargestStateRhat, StateDiagnostics};
+use super::problem::Problem;
 use crate::models::{FilterOutput, Likelihood};
 use crate::numeric::random::{self, StreamPurpose};
 
@@ -44,7 +45,7 @@ impl FitDiagnostics {
         let mean = point_estimate(fit);
         let ((parameters, derived), filter_output) = rayon::join(
             || rayon::join(|| fit.summaries(level), || fit.derived_summaries(level)),
-            || filter_at_mean(fit, &mean),
+            || filter_at_mean(fit, problem, &mean),
         );
         let filter_output = filter_output?;
         let deviance = DevianceSummary::from_log_likelihoods(
@@ -108,10 +109,16 @@ fn point_estimate(fit: &Fit) -> Vec<f64> {
     }
 }
 
-/// Runs the filter at `mean`, or at the draw with the highest likelihood if `mean` cannot be
-/// evaluated.
-fn filter_at_mean(fit: &Fit, mean: &[f64]) -> Result<FilterOutput> {
-    match fit.problem.model.likelihood() {
+/// Runs the filter of `problem`, which must have the parameters of `fit`, at the point that gives a run
+/// its residuals.
+pub fn filter_at_point_estimate(fit: &Fit, problem: &Problem) -> Result<FilterOutput> {
+    filter_at_mean(fit, problem, &point_estimate(fit))
+}
+
+/// Runs the filter of `problem` at `mean`, or at the draw with the highest likelihood if `mean` cannot
+/// be evaluated.
+fn filter_at_mean(fit: &Fit, problem: &Problem, mean: &[f64]) -> Result<FilterOutput> {
+    match problem.model.likelihood() {
         Likelihood::Exact(exact) => {
             let mut rng = random::stream(fit.plan.seed, StreamPurpose::Residual, &[]);
             Ok(exact

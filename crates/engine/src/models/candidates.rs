@@ -50,6 +50,11 @@ impl ProposedModel {
     }
 }
 
+/// Returns the kind that is a plain autoregression with normal errors, given the option `lags`.
+pub fn autoregression_kind() -> &'static Kind {
+    &volatility::homoscedastic::KIND
+}
+
 /// Returns the kind that suits any series of counts.
 pub fn count_kind() -> &'static Kind {
     &latent_ar::KIND

@@ -170,6 +170,9 @@ pub struct Capabilities {
     pub forecast_without_data: bool,
     /// The likelihood is often used as a quasi-likelihood, so `mle` adds sandwich standard errors.
     pub quasi_likelihood: bool,
+    /// The past determines each period's standardised shock, so forecast paths can resample those
+    /// shocks (filtered historical simulation).
+    pub resamples_shocks: bool,
 }
 
 impl Capabilities {
@@ -182,6 +185,7 @@ impl Capabilities {
         impulse_responses: false,
         forecast_without_data: false,
         quasi_likelihood: false,
+        resamples_shocks: false,
     };
 
     /// The capabilities of a model of one series whose mean may have regressors.

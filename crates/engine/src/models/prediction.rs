@@ -59,6 +59,10 @@ pub struct ForecastPeriods {
     /// Whether the caller needs only simulated paths, so that the model may leave out the exact
     /// marginal distributions.
     pub paths_only: bool,
+    /// The number of the latest standardised shocks from which paths draw their shocks, in place of the
+    /// model's own distribution. Only a kind that `resamples_shocks` takes notice. Its marginal
+    /// distributions then end at horizon 1, where they remain the model's own.
+    pub resampled_shocks: Option<usize>,
 }
 
 impl ForecastPeriods {
@@ -76,6 +80,7 @@ impl ForecastPeriods {
             conditions: Vec::new(),
             method,
             paths_only: false,
+            resampled_shocks: None,
         }
     }
 }

@@ -48,6 +48,11 @@ pub enum StreamPurpose {
     Surrogate = 20,
     /// The draws of the last state behind the survival curves.
     Survival = 21,
+    /// The randomised ranks of outcomes under the empirical distributions of baselines and of
+    /// recalibrated forecasts, and the randomised PITs of a pool.
+    Rank = 22,
+    /// The bootstrap samples of past PITs behind the intervals of recalibrated risk measures.
+    Bootstrap = 23,
 }
 
 /// The smallest gamma shape that is treated as positive. Draws with a smaller shape would all

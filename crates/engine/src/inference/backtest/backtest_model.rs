@@ -15,6 +15,7 @@ use rayon::prelude::*;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::Dataset;
 
+use super::plan::BacktestPlan;
 use crate::inference::Problem;
 use crate::models::ForecastPeriods;
 
@@ -41,6 +42,8 @@ pub struct BacktestModel {
     /// compared with a probability, so its log score is then the log probability of rounding to the
     /// observed count.
     pub is_rounded: bool,
+    /// Whether the model is a baseline, which is neither recalibrated nor pooled.
+    pub is_baseline: bool,
     /// The periods in which this model or a competing one has zero exposure, or no binomial trials.
     /// A count of zero is certain there, so they are not scored.
     pub zero_exposure_periods: BTreeSet<usize>,
@@ -54,6 +57,18 @@ impl BacktestModel {
         let mut problem = (self.builder)(self.full_problem.data.select(rows))?;
         problem.space = problem.space.with_priors_of(&self.initial_problem.space);
         Ok(problem)
+    }
+
+    /// Builds the problem on each rolling window of the `plan`. Returns the first origin at which that
+    /// fails, with the error.
+    pub fn check_windows(&self, plan: &BacktestPlan) -> std::result::Result<(), (usize, Error)> {
+        let mut origin = plan.start;
+        while plan.window.is_some() && origin < plan.periods {
+            self.problem_for(plan.window_start(origin)..origin)
+                .map_err(|error| (origin, error))?;
+            origin = plan.next_scheduled_refit(origin);
+        }
+        Ok(())
     }
 
     /// Builds a problem whose filter agrees, from `origin` on, with the filter over all the
@@ -165,6 +180,14 @@ impl BacktestModel {
             Error::NoPosterior(message) => Error::NoPosterior(format!("{context}: {message}")),
             other => other,
         }
+    }
+
+    /// Returns the number of past shocks that the model's paths resample under this `plan`, or `None` if
+    /// they are the model's own paths.
+    pub fn resampled_shocks(&self, plan: &BacktestPlan) -> Option<usize> {
+        let can_resample = self.full_problem.kind.capabilities.resamples_shocks;
+        plan.recalibration
+            .filter(|_| can_resample && plan.horizons != [1])
     }
 
     /// Returns whether the user has declared this period an outlier.

@@ -3,7 +3,7 @@
 //! The components are binned by scale, location, degrees of freedom and skew, and each bin becomes
 //! one component with the bin's weighted moments. That moves a quantile by about 2e-4 of its value.
 
-use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::distribution::{AverageDistribution, Component, Mixture};
 use crate::numeric::vector;
 
 /// The width of a bin in the log of a component's scale.
@@ -62,7 +62,7 @@ impl Bin {
 }
 
 /// The bins of the components that have been added so far.
-pub struct ComponentBins {
+struct ComponentBins {
     /// The location that lies in the middle of a bin, whatever the scale is.
     central_location: f64,
     /// The bins, in the order of their first components.
@@ -90,7 +90,7 @@ fn bin_key(component: &Component, central_location: f64) -> BinKey {
 
 impl ComponentBins {
     /// Returns empty bins, laid out around `central_location`.
-    pub fn around(central_location: f64) -> Self {
+    fn around(central_location: f64) -> Self {
         Self {
             central_location,
             bins: Vec::new(),
@@ -128,7 +128,7 @@ impl ComponentBins {
     }
 
     /// Adds the `components` of a mixture that has this `mixture_weight`.
-    pub fn add(&mut self, mixture_weight: f64, components: &[Component]) {
+    fn add(&mut self, mixture_weight: f64, components: &[Component]) {
         self.reserve(components.len());
         let central_location = self.central_location;
         let mut keys = std::mem::take(&mut self.keys);
@@ -168,9 +168,30 @@ impl ComponentBins {
     }
 
     /// Returns the mixture with one component for each bin.
-    pub fn into_mixture(self) -> Mixture {
+    fn into_mixture(self) -> Mixture {
         Mixture {
             components: self.bins.iter().map(Bin::merged).collect(),
         }
     }
+}
+
+/// Returns nearly the same distribution as the `mixture` over parameter draws, with far fewer
+/// components. Returns `None` if there is only one draw, or if the draws' distributions are not
+/// mixtures.
+pub fn merge_components(mixture: &AverageDistribution) -> Option<Mixture> {
+    if mixture.distributions.len() == 1 {
+        return None;
+    }
+    let draws = || mixture.weights.iter().zip(&mixture.distributions);
+    let mut mean_location = 0.0;
+    for (weight, distribution) in draws() {
+        for component in distribution.components()?.iter() {
+            mean_location += weight * component.weight * component.location;
+        }
+    }
+    let mut bins = ComponentBins::around(mean_location);
+    for (&weight, distribution) in draws() {
+        bins.add(weight, &distribution.components()?);
+    }
+    Some(bins.into_mixture())
 }

@@ -5,14 +5,17 @@
 //! observed value. The CRPS is the continuous ranked probability score. A risk level is the tail
 //! probability of a value at risk, and a breach is an observation below minus the value at risk.
 
+use std::f64::consts::{PI, TAU};
+
 use serde::{Deserialize, Serialize};
 use tractable_core::stats;
 
 use super::crps;
 use super::plan::BacktestPlan;
-use crate::numeric::distribution::{Distribution, RiskMeasures};
+use crate::numeric::distribution::{Distribution, EmpiricalDistribution, RiskMeasures};
 use crate::numeric::quadrature;
-use crate::numeric::special::normal_quantile;
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::{normal_cdf, normal_density, normal_quantile};
 
 /// The smallest difference of two values of a distribution function that is used as a probability.
 /// A smaller one has lost half its digits to cancellation.
@@ -40,14 +43,27 @@ pub struct TailRecord {
     pub pit: f64,
     /// The risk forecast at each of the plan's risk levels.
     pub risk_forecasts: Vec<RiskForecast>,
+    /// Whether the user has excluded the outcome from the scores and the tests.
+    pub is_excluded: bool,
 }
 
 impl TailRecord {
+    /// Returns whether the forecast has an outcome that counts in the scores and the tests.
+    pub fn is_scored(&self) -> bool {
+        !self.observed.is_nan() && !self.is_excluded
+    }
+
+    /// Excludes the outcome from the scores and the tests.
+    pub fn exclude(&mut self) {
+        self.is_excluded = true;
+        self.pit = f64::NAN;
+    }
+
     /// Returns whether the loss exceeded the value at risk at the risk level with index
-    /// `level_index`, or `None` if either is missing.
+    /// `level_index`, or `None` if either is missing or the outcome is excluded.
     pub fn is_breach(&self, level_index: usize) -> Option<bool> {
         let excess = -self.observed - self.risk_forecasts[level_index].risk.value_at_risk;
-        (!excess.is_nan()).then_some(excess > 0.0)
+        (!excess.is_nan() && !self.is_excluded).then_some(excess > 0.0)
     }
 }
 
@@ -92,7 +108,17 @@ pub fn log_probability_of_rounding(distribution: &dyn Distribution, count: f64) 
     stats::log_sum_exp(&log_terms)
 }
 
-impl ForecastScorer<'_> {
+impl<'a> ForecastScorer<'a> {
+    /// Returns a scorer of continuous forecasts, with a new uniform number for its PIT.
+    pub fn continuous(plan: &'a BacktestPlan, observed: f64, rng: &mut Rng) -> Self {
+        Self {
+            plan,
+            observed,
+            is_count: false,
+            pit_uniform: random::uniform(rng),
+        }
+    }
+
     /// Returns the probabilities of the prediction interval's lower end, the median and the upper
     /// end.
     fn central_probabilities(&self) -> [f64; 3] {
@@ -157,6 +183,7 @@ impl ForecastScorer<'_> {
                 observed: y,
                 pit,
                 risk_forecasts,
+                is_excluded: false,
             },
         }
     }
@@ -188,6 +215,84 @@ impl ForecastScorer<'_> {
             observed: y,
             pit: if y.is_nan() { y } else { pit },
             risk_forecasts,
+            is_excluded: false,
+        }
+    }
+
+    /// Returns the record of a continuous forecast with this `pit`, whose risk measures at any level
+    /// `risk_at` gives.
+    fn tail_record(&self, pit: f64, risk_at: impl Fn(f64) -> RiskMeasures) -> TailRecord {
+        let risk_forecast = |&level: &f64| RiskForecast {
+            risk: risk_at(level),
+            breach_probability: level,
+        };
+        TailRecord {
+            observed: self.observed,
+            pit: if self.observed.is_nan() {
+                f64::NAN
+            } else {
+                pit
+            },
+            risk_forecasts: self.plan.risk_levels.iter().map(risk_forecast).collect(),
+            is_excluded: false,
+        }
+    }
+
+    /// Scores a normal distribution, including its log score.
+    pub fn score_normal(&self, mean: f64, sd: f64) -> ScoredForecast {
+        let z = (self.observed - mean) / sd;
+        let [lower, median, upper] = self
+            .central_probabilities()
+            .map(|probability| mean + sd * normal_quantile(probability));
+        let risk_at = |level: f64| {
+            let quantile = normal_quantile(level);
+            RiskMeasures {
+                value_at_risk: -mean - sd * quantile,
+                expected_shortfall: -mean + sd * normal_density(quantile) / level,
+            }
+        };
+        ScoredForecast {
+            mean,
+            median,
+            lower,
+            upper,
+            log_score: -0.5 * (z * z + TAU.ln()) - sd.ln(),
+            // This is equation (21) of Gneiting and Raftery (2007).
+            crps: sd
+                * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - PI.sqrt().recip()),
+            tail: self.tail_record(normal_cdf(z), risk_at),
+        }
+    }
+
+    /// Returns the risk measures and the PIT of `scale` times an empirical distribution.
+    pub fn empirical_tail(&self, distribution: EmpiricalDistribution, scale: f64) -> TailRecord {
+        let pit = distribution.randomised_rank(self.observed / scale, self.pit_uniform);
+        self.tail_record(pit, |level| {
+            let risk = distribution.risk(level);
+            RiskMeasures {
+                value_at_risk: scale * risk.value_at_risk,
+                expected_shortfall: scale * risk.expected_shortfall,
+            }
+        })
+    }
+
+    /// Scores `scale` times an empirical distribution, which has no log score.
+    pub fn score_empirical(
+        &self,
+        distribution: EmpiricalDistribution,
+        scale: f64,
+    ) -> ScoredForecast {
+        let [lower, median, upper] = self
+            .central_probabilities()
+            .map(|probability| scale * distribution.quantile(probability));
+        ScoredForecast {
+            mean: scale * stats::mean(distribution.sorted),
+            median,
+            lower,
+            upper,
+            log_score: f64::NAN,
+            crps: scale * crps::from_sorted_sample(distribution.sorted, self.observed / scale),
+            tail: self.empirical_tail(distribution, scale),
         }
     }
 

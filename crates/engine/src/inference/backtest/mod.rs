@@ -35,14 +35,22 @@
 //! `origin_fit.rs` has the fits, `weighted_draws.rs` the weights and `weight_increments.rs` their
 //! factors. `chunk_forecast.rs` runs the filters for the forecasts, which `origin_forecast.rs`
 //! scores.
+//!
+//! # After the forecasts
+//!
+//! `pool.rs` mixes the records of several models, and `recalibrate.rs` corrects a record's one-step
+//! forecasts by its past errors. Both work on distributions that the records hold as tables.
+//! `baselines/` has the simple forecasts with which the models are compared.
 
 mod backtest_model;
+pub mod baselines;
 mod chunk_forecast;
 mod component_bins;
 mod crps;
 mod density_regression;
 #[cfg(test)]
 mod density_tests;
+pub mod diebold_mariano;
 mod forecast_scoring;
 pub mod model_scores;
 mod null_distributions;
@@ -52,7 +60,8 @@ mod origin_forecast;
 mod origin_forecast_tests;
 mod path_simulation;
 mod plan;
-mod posterior_mixture;
+pub mod pool;
+pub mod recalibrate;
 mod record;
 mod reweighting;
 #[cfg(test)]
@@ -80,7 +89,7 @@ use super::observer::{Observer, next_checkpoint};
 
 /// The prefix of every checkpoint. It must change whenever the checkpoint's layout does, because
 /// the binary format has no field names to check.
-const CHECKPOINT_TAG: &[u8] = b"backtest 3";
+const CHECKPOINT_TAG: &[u8] = b"backtest 4";
 
 /// The state from which a backtest continues. The results do not depend on when it was saved.
 #[derive(Default, Serialize, Deserialize)]

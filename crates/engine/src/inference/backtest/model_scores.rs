@@ -7,18 +7,29 @@
 
 use tractable_core::stats;
 
+use super::diebold_mariano;
 use super::record::{BacktestRecord, ForecastOutcome};
+use crate::inference::ForecastBasis;
+use crate::inference::pool_weights::best_pool_weights;
 
 /// The series label under which the joint scores of a vector autoregression are reported.
 pub const JOINT_SERIES_LABEL: &str = "(joint)";
-/// The iteration for the stacking weights stops when no weight changes by this much.
-const STACKING_TOLERANCE: f64 = 1e-8;
-/// The limit on the number of iterations for the stacking weights.
-const MAX_STACKING_ITERATIONS: usize = 5_000;
+
+/// What a set of forecasts stands for in a backtest.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ForecasterRole {
+    /// A model of the configuration.
+    Model,
+    /// The linear pool of those models.
+    Pool,
+    /// A simple forecast that the models should beat.
+    Baseline,
+}
 
 /// One model's backtest record, with the names that the output tables use.
 pub struct NamedRecord<'a> {
     pub name: &'a str,
+    pub role: ForecasterRole,
     /// The labels of the model's series. Models are compared on series with the same label.
     pub series_labels: Vec<String>,
     pub record: &'a BacktestRecord,
@@ -30,7 +41,10 @@ pub struct ModelScore {
     pub model: String,
     pub series: String,
     pub horizon: usize,
-    /// The number of forecasts that have a log score.
+    pub role: ForecasterRole,
+    /// Whether the forecasts have a density, and so a log score. An empirical distribution has none.
+    pub has_log_score: bool,
+    /// The number of forecasts that have a log score or, without a density, that have an outcome.
     pub forecasts: usize,
     /// The sum of the log scores.
     pub log_score: f64,
@@ -40,9 +54,22 @@ pub struct ModelScore {
     pub rmse: f64,
     /// The fraction of the observations that fell within their prediction intervals.
     pub coverage: f64,
+    /// The mean of the predictive mean less the outcome.
+    pub bias: f64,
     pub ranking: LogScoreRanking,
+    pub against_baseline: BaselineComparison,
     /// The log score at each origin, or NaN where there is none.
     log_scores: Vec<f64>,
+    /// The continuous ranked probability score at each origin, or NaN where there is none.
+    crps_by_origin: Vec<f64>,
+}
+
+/// A model's accuracy relative to the first baseline. Its figures are NaN if there is no baseline.
+pub struct BaselineComparison {
+    pub rmse_ratio: f64,
+    pub crps_ratio: f64,
+    /// The p-value of the Diebold-Mariano test that the two have the same expected CRPS.
+    pub crps_p: f64,
 }
 
 /// A model's position among the models that forecast the same targets.
@@ -54,7 +81,8 @@ pub struct LogScoreRanking {
     pub gap: f64,
     /// The Newey-West standard error of `gap`.
     pub gap_standard_error: f64,
-    /// The model's weight in the linear pool of the models' densities that has the best log score.
+    /// The model's weight in the linear pool of the models' densities that has the best log score. It
+    /// is NaN for a pool, and for a baseline without a density.
     pub stacking_weight: f64,
 }
 
@@ -64,7 +92,8 @@ pub struct ModelLogScores<'a> {
     /// targets, in time order.
     pub by_target: &'a [f64],
     /// Whether the model ranks last whatever its scores, without removing targets from the
-    /// comparison. It is for stored scores, in which NaN may also stand for zero probability.
+    /// comparison. It is for forecasts without a density, and for stored scores, in which NaN may also
+    /// stand for zero probability.
     pub ranks_last: bool,
 }
 
@@ -78,19 +107,11 @@ pub struct LogScoreGap {
     pub standard_error: f64,
 }
 
-/// The result of ranking models that forecast the same targets.
-pub struct LogScoreComparison {
-    /// The indices of the targets over which the log scores were summed.
-    shared_targets: Vec<usize>,
-    /// The gap of each model, best first.
-    pub gaps: Vec<LogScoreGap>,
-}
-
 impl ModelScore {
     /// Aggregates the `log_scores` and the `outcomes` of one series at one horizon. The joint
     /// scores of several series have no `outcomes`, so their other figures are NaN.
     fn new(
-        model: &str,
+        model: &NamedRecord,
         series: &str,
         horizon: usize,
         log_scores: Vec<f64>,
@@ -99,29 +120,35 @@ impl ModelScore {
         let scored: Vec<_> = outcomes
             .iter()
             .map(|outcome| &outcome.single_period)
-            .filter(|forecast| !forecast.tail.observed.is_nan())
+            .filter(|forecast| forecast.tail.is_scored())
+            .collect();
+        let has_log_score = (model.record.outcomes.first())
+            .is_none_or(|outcome| outcome.basis != ForecastBasis::Empirical);
+        let errors: Vec<f64> = (scored.iter())
+            .map(|forecast| forecast.mean - forecast.tail.observed)
             .collect();
         let mean = |values: Vec<f64>| stats::mean(&values);
         let is_covered = |lower: f64, y: f64, upper: f64| f64::from(lower <= y && y <= upper);
         let present = stats::non_missing(&log_scores);
         Self {
-            model: model.into(),
+            model: model.name.into(),
+            role: model.role,
+            has_log_score,
             series: series.into(),
             horizon,
-            forecasts: present.len(),
+            forecasts: if has_log_score {
+                present.len()
+            } else {
+                scored.len()
+            },
             log_score: if present.is_empty() {
                 f64::NAN
             } else {
                 present.iter().sum()
             },
             crps: mean(scored.iter().map(|forecast| forecast.crps).collect()),
-            rmse: mean(
-                scored
-                    .iter()
-                    .map(|forecast| (forecast.tail.observed - forecast.mean).powi(2))
-                    .collect(),
-            )
-            .sqrt(),
+            rmse: stats::mean_square(&errors).sqrt(),
+            bias: stats::mean(&errors),
             coverage: mean(
                 scored
                     .iter()
@@ -131,7 +158,16 @@ impl ModelScore {
                     .collect(),
             ),
             ranking: LogScoreRanking::default(),
+            against_baseline: BaselineComparison {
+                rmse_ratio: f64::NAN,
+                crps_ratio: f64::NAN,
+                crps_p: f64::NAN,
+            },
             log_scores,
+            crps_by_origin: outcomes
+                .iter()
+                .map(|outcome| outcome.single_period.crps)
+                .collect(),
         }
     }
 }
@@ -177,54 +213,10 @@ pub fn newey_west_standard_error(values: &[f64], horizon: usize) -> f64 {
     variance.max(0.0).sqrt()
 }
 
-/// Returns the weights of the linear pool of the models' densities that has the best log score
-/// (Geweke and Amisano 2011). They are found by expectation-maximisation. `log_scores` is indexed
-/// by target and then by model.
-pub fn stacking_weights(log_scores: &[Vec<f64>], model_count: usize) -> Vec<f64> {
-    // Each target's densities are divided by their largest, which avoids underflow and leaves the
-    // best weights unchanged.
-    let mut densities: Vec<Vec<f64>> = Vec::new();
-    for target_scores in log_scores {
-        let max_score = stats::max(target_scores.iter().copied());
-        if max_score.is_finite() {
-            densities.push(
-                target_scores
-                    .iter()
-                    .map(|score| (score - max_score).exp())
-                    .collect(),
-            );
-        }
-    }
-    let mut weights = vec![1.0 / model_count as f64; model_count];
-    if densities.is_empty() {
-        return weights;
-    }
-    // An iteration multiplies each weight by the mean, over the targets, of its model's density
-    // divided by the pool's.
-    for _ in 0..MAX_STACKING_ITERATIONS {
-        let mut factors = vec![0.0; model_count];
-        for target_densities in &densities {
-            stats::add_scaled(
-                &mut factors,
-                1.0 / (stats::dot(target_densities, &weights) * densities.len() as f64),
-                target_densities,
-            );
-        }
-        let mut largest_change = 0.0f64;
-        for (weight, factor) in weights.iter_mut().zip(factors) {
-            largest_change = largest_change.max(*weight * (factor - 1.0).abs());
-            *weight *= factor;
-        }
-        if largest_change < STACKING_TOLERANCE {
-            break;
-        }
-    }
-    weights
-}
-
 /// Ranks one or more `models` by their summed log score on the targets that all of them scored.
-/// Their forecasts are for `horizon` periods ahead. Models with equal sums keep their order.
-pub fn rank_by_log_score(models: &[ModelLogScores], horizon: usize) -> LogScoreComparison {
+/// Their forecasts are for `horizon` periods ahead. Returns the gap of each model, best first. Models
+/// with equal sums keep their order.
+pub fn rank_by_log_score(models: &[ModelLogScores], horizon: usize) -> Vec<LogScoreGap> {
     let is_shared = |&target: &usize| {
         models
             .iter()
@@ -256,9 +248,28 @@ pub fn rank_by_log_score(models: &[ModelLogScores], horizon: usize) -> LogScoreC
             standard_error: newey_west_standard_error(&differences, horizon),
         });
     }
-    LogScoreComparison {
-        shared_targets,
-        gaps,
+    gaps
+}
+
+/// Fills in the comparison of each of the `models` with the first of them that is a baseline.
+fn compare_with_baseline(models: &mut [ModelScore]) {
+    let is_baseline = |model: &ModelScore| model.role == ForecasterRole::Baseline;
+    let Some(first_baseline) = models.iter().position(is_baseline) else {
+        return;
+    };
+    for index in 0..models.len() {
+        let model = &models[index];
+        let baseline = &models[first_baseline];
+        let mut crps_p = f64::NAN;
+        if index != first_baseline && !model.crps.is_nan() {
+            let losses = &model.crps_by_origin;
+            crps_p = diebold_mariano::p_value(losses, &baseline.crps_by_origin, model.horizon);
+        }
+        models[index].against_baseline = BaselineComparison {
+            rmse_ratio: model.rmse / baseline.rmse,
+            crps_ratio: model.crps / baseline.crps,
+            crps_p,
+        };
     }
 }
 
@@ -268,30 +279,27 @@ fn rank_models(models: &mut [ModelScore]) {
         .iter()
         .map(|model| ModelLogScores {
             by_target: &model.log_scores,
-            ranks_last: false,
+            ranks_last: !model.has_log_score,
         })
         .collect();
-    let LogScoreComparison {
-        shared_targets,
-        gaps,
-    } = rank_by_log_score(&log_scores, models[0].horizon);
-    let mut by_target = Vec::new();
-    for target in shared_targets {
-        let ranked_models = gaps.iter().map(|gap| &models[gap.model_index]);
-        by_target.push(
-            ranked_models
-                .map(|model| model.log_scores[target])
-                .collect(),
-        );
-    }
-    let weights = stacking_weights(&by_target, models.len());
+    let gaps = rank_by_log_score(&log_scores, models[0].horizon);
     for (position, gap) in gaps.iter().enumerate() {
         models[gap.model_index].ranking = LogScoreRanking {
             rank: position + 1,
             gap: gap.gap,
             gap_standard_error: gap.standard_error,
-            stacking_weight: weights[position],
+            stacking_weight: f64::NAN,
         };
+    }
+    let mut stacked: Vec<&mut ModelScore> = (models.iter_mut())
+        .filter(|model| model.has_log_score && model.role != ForecasterRole::Pool)
+        .collect();
+    if !stacked.is_empty() {
+        let log_scores: Vec<&[f64]> = stacked.iter().map(|model| &model.log_scores[..]).collect();
+        let weights = best_pool_weights(&log_scores);
+        for (model, weight) in stacked.iter_mut().zip(weights) {
+            model.ranking.stacking_weight = weight;
+        }
     }
     models.sort_by_key(|model| model.ranking.rank);
 }
@@ -301,23 +309,25 @@ pub fn model_scores(records: &[NamedRecord], horizons: &[usize]) -> Vec<ModelSco
     let mut ranked = Vec::new();
     for &horizon in horizons {
         let mut unranked = Vec::new();
-        for NamedRecord {
-            name,
-            series_labels,
-            record,
-        } in records
-        {
+        for model in records {
+            let NamedRecord {
+                series_labels,
+                record,
+                ..
+            } = model;
             for (series, label) in series_labels.iter().enumerate() {
                 let outcomes = record.outcomes_for(series, horizon);
                 let log_scores = outcomes
                     .iter()
                     .map(|outcome| outcome.single_period.log_score)
                     .collect();
-                unranked.push(ModelScore::new(name, label, horizon, log_scores, &outcomes));
+                unranked.push(ModelScore::new(
+                    model, label, horizon, log_scores, &outcomes,
+                ));
             }
             if series_labels.len() > 1 {
                 unranked.push(ModelScore::new(
-                    name,
+                    model,
                     JOINT_SERIES_LABEL,
                     horizon,
                     record.joint_log_scores(horizon),
@@ -330,6 +340,7 @@ pub fn model_scores(records: &[NamedRecord], horizons: &[usize]) -> Vec<ModelSco
             let mut competing: Vec<ModelScore> = unranked
                 .extract_if(.., |score| score.series == series)
                 .collect();
+            compare_with_baseline(&mut competing);
             rank_models(&mut competing);
             ranked.extend(competing);
         }

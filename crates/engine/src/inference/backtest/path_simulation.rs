@@ -51,7 +51,7 @@ pub struct DrawForecast<'a> {
 /// `OriginForecasts::simulate_block` does. Its other arguments are the targets of the densities,
 /// the number of paths and the random stream.
 pub type BlockSampler<'a> =
-    &'a dyn Fn(usize, &[DensityTarget], usize, &mut Rng) -> Option<PathBlock>;
+    dyn Fn(usize, &[DensityTarget], usize, &mut Rng) -> Option<PathBlock> + 'a;
 
 /// The simulated values of one series at one horizon.
 #[derive(Clone, Default)]
@@ -173,7 +173,7 @@ pub struct OriginSimulation {
 pub struct OriginPathSimulator<'a> {
     /// The draws, whose weights sum to one. If there are none, no paths are simulated.
     pub forecasts: &'a [DrawForecast<'a>],
-    pub block_sampler: BlockSampler<'a>,
+    pub block_sampler: &'a BlockSampler<'a>,
     pub seed: u64,
     pub origin: usize,
     pub series_count: usize,

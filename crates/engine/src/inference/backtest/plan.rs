@@ -35,12 +35,23 @@ pub struct BacktestPlan {
     /// The number of paths simulated from each origin, for sums and for distributions without a
     /// closed form.
     pub simulations: usize,
+    /// The number of past probability integral transforms by which the forecasts are recalibrated, if
+    /// they are.
+    pub recalibration: Option<usize>,
+    /// Whether the models' predictive distributions will be pooled.
+    pub is_pooled: bool,
 }
 
 impl BacktestPlan {
     /// Returns the number of forecast origins.
     pub fn origin_count(&self) -> usize {
         self.periods - self.start
+    }
+
+    /// Returns whether the record of a model must keep its predictive distributions at this `horizon`,
+    /// for recalibration or for a pool.
+    pub fn keeps_distributions(&self, horizon: usize) -> bool {
+        self.is_pooled || (horizon == 1 && self.recalibration.is_some())
     }
 
     /// Returns the horizons whose targets, from this `origin`, lie within the data.

@@ -4,10 +4,23 @@
 //! log score is the log predictive density of the observed value. Between fits, the draws of the
 //! last fit are carried forward by importance weights.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::forecast_scoring::{ScoredForecast, TailRecord};
+use crate::inference::ForecastBasis;
 use crate::inference::posterior::verdict::ConvergenceVerdict;
+use crate::numeric::distribution::TabulatedDistribution;
+
+/// One series at one horizon from one origin.
+#[derive(Clone, Copy)]
+pub struct ForecastTarget {
+    pub origin: usize,
+    pub horizon: usize,
+    /// The index of the series.
+    pub series: usize,
+}
 
 /// The scored forecast of one series at one horizon from one origin.
 #[derive(Clone, Serialize, Deserialize)]
@@ -21,17 +34,41 @@ pub struct ForecastOutcome {
     /// The risk forecast and outcome for the sum of the series from the origin to the target
     /// period.
     pub cumulative: TailRecord,
-    /// Whether the predictive distribution of the target period is known only through simulated
-    /// paths.
-    pub is_simulated: bool,
+    /// The method by which the forecast of the target period was computed.
+    pub basis: ForecastBasis,
     /// Whether a log score of this target rests on too few effective paths to be reliable.
     pub is_imprecise: bool,
-    /// The joint log score of all the series in the target period, where it is estimated from
-    /// simulated paths.
-    pub simulated_joint_score: Option<f64>,
+    /// The joint log score of all the series in the target period, where the importance weights do not
+    /// give it.
+    pub joint_log_score: Option<f64>,
+    /// The predictive distribution of the target period, if recalibration or a pool needs it.
+    pub distribution: Option<TabulatedDistribution>,
+    /// The predictive distribution of the sum, beyond one step, if a pool needs it.
+    pub cumulative_distribution: Option<TabulatedDistribution>,
 }
 
 impl ForecastOutcome {
+    /// Returns the outcome of a scored forecast. The cumulative figures are those of the single period,
+    /// and callers replace them beyond one step.
+    pub fn new(
+        target: ForecastTarget,
+        single_period: ScoredForecast,
+        basis: ForecastBasis,
+    ) -> Self {
+        Self {
+            origin: target.origin,
+            horizon: target.horizon,
+            series: target.series,
+            cumulative: single_period.tail.clone(),
+            single_period,
+            basis,
+            is_imprecise: false,
+            joint_log_score: None,
+            distribution: None,
+            cumulative_distribution: None,
+        }
+    }
+
     /// Returns the index of the period that was forecast.
     pub fn target_period(&self) -> usize {
         self.origin + self.horizon - 1
@@ -97,26 +134,84 @@ pub struct BacktestRecord {
     /// values are excluded.
     pub parameter_paths: Vec<Vec<ParameterEstimate>>,
     pub refits: Vec<Refit>,
+    /// The one-step probability integral transforms before the first origin under the first fit,
+    /// indexed by series and then by period. They are kept only for recalibration.
+    pub initial_pits: Vec<Vec<f64>>,
     /// The error message if some fit found no proper posterior. The other fields are then empty.
     pub no_posterior: Option<String>,
 }
 
 impl BacktestRecord {
-    /// Returns the joint log score of all the series at this `horizon`, for each origin. It is NaN
-    /// where there is none.
-    pub fn joint_log_scores(&self, horizon: usize) -> Vec<f64> {
-        let score = |(origin_index, outcome): (usize, &ForecastOutcome)| match outcome
-            .simulated_joint_score
-        {
+    /// Returns the joint log score of all the series in the target period of an `outcome`, whose origin
+    /// is number `origin_index` from the first. It is NaN if there is none.
+    pub fn joint_log_score(&self, outcome: &ForecastOutcome, origin_index: usize) -> f64 {
+        match outcome.joint_log_score {
             Some(score) => score,
-            None if horizon == 1 => self.joint_scores[origin_index],
+            None if outcome.horizon == 1 => self.joint_scores[origin_index],
             None => f64::NAN,
-        };
-        self.outcomes_for(0, horizon)
-            .into_iter()
-            .enumerate()
-            .map(score)
+        }
+    }
+
+    /// Returns the joint log score of all the series at this `horizon`, for each origin.
+    pub fn joint_log_scores(&self, horizon: usize) -> Vec<f64> {
+        let outcomes = self.outcomes_for(0, horizon).into_iter().enumerate();
+        outcomes
+            .map(|(origin_index, outcome)| self.joint_log_score(outcome, origin_index))
             .collect()
+    }
+
+    /// Joins the `records` of separate forecasts of each series into the record of all the series. The
+    /// forecasts count as independent, so their joint log score is the sum of their log scores.
+    pub fn from_separate_series(records: Vec<Self>) -> Self {
+        let mut joined = Self::default();
+        for (series, record) in records.into_iter().enumerate() {
+            if record.no_posterior.is_some() {
+                return record;
+            }
+            let relabelled = |outcome| ForecastOutcome { series, ..outcome };
+            joined
+                .outcomes
+                .extend(record.outcomes.into_iter().map(relabelled));
+            joined.refits.extend(record.refits);
+            (joined.parameter_paths).resize(record.parameter_paths.len(), Vec::new());
+            for (estimates, more) in joined
+                .parameter_paths
+                .iter_mut()
+                .zip(record.parameter_paths)
+            {
+                estimates.extend(more);
+            }
+        }
+        let key = |outcome: &ForecastOutcome| (outcome.origin, outcome.horizon);
+        joined.outcomes.sort_by_key(key);
+        for by_series in joined.outcomes.chunk_by_mut(|a, b| key(a) == key(b)) {
+            let log_scores = by_series
+                .iter()
+                .map(|outcome| outcome.single_period.log_score);
+            let sum = log_scores.sum();
+            for outcome in by_series {
+                outcome.joint_log_score = Some(sum);
+            }
+        }
+        joined
+    }
+
+    /// Removes the scores of every forecast whose target is one of the `periods`, and of every sum that
+    /// includes one. The forecasts and the observed values stay.
+    pub fn exclude(&mut self, periods: &BTreeSet<usize>) {
+        for outcome in &mut self.outcomes {
+            let target = outcome.target_period();
+            if periods.contains(&target) {
+                outcome.single_period.log_score = f64::NAN;
+                outcome.single_period.crps = f64::NAN;
+                outcome.single_period.tail.exclude();
+                outcome.joint_log_score = Some(f64::NAN);
+                outcome.is_imprecise = false;
+            }
+            if periods.range(outcome.origin..=target).next().is_some() {
+                outcome.cumulative.exclude();
+            }
+        }
     }
 
     /// Returns the scored forecasts of one series at one horizon, in order of origin.

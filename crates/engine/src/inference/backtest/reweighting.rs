@@ -44,6 +44,7 @@ use super::record::{BacktestRecord, Refit, RefitReason};
 use super::unidentified_regressors::UnidentifiedRegressors;
 use super::weight_increments::{ChunkPeriods, WeightIncrements};
 use super::weighted_draws::{ImportanceWeights, WeightedDraws};
+use crate::inference::recalibration::in_sample_pits;
 use crate::inference::{Fit, Observer, Problem};
 
 /// The largest number of origins that share one pass of each draw's filter. Longer chunks would
@@ -237,6 +238,9 @@ impl BacktestRunner<'_> {
             let [log_evidence_before, _] = previous.log_evidence;
             self.replace_log_score(record, origin - 1, log_evidence - log_evidence_before);
         }
+        if reason == RefitReason::Start && self.plan.recalibration.is_some() {
+            record.initial_pits = self.initial_pits(&fit)?;
+        }
         record.refits.push(Refit {
             origin,
             first_period,
@@ -244,6 +248,11 @@ impl BacktestRunner<'_> {
             verdict,
         });
         let draws = WeightedDraws::from_fit(&fit, self.plan.max_weighted_draws);
+        // Each shock that is resampled needs the filter's memory before it.
+        let memory = self
+            .model
+            .filter_memory(&fit.problem, origin, &draws.pilot_draws())
+            .map(|memory| memory + self.model.resampled_shocks(self.plan).unwrap_or(0));
         *posterior = Some(ReweightedPosterior {
             weights: ImportanceWeights::uniform(draws.thetas.len()),
             first_period,
@@ -253,14 +262,23 @@ impl BacktestRunner<'_> {
                 .next_scheduled_refit(origin)
                 .min(self.model.next_imputed_period(origin) + 1),
             refit_draws,
-            memory: self
-                .model
-                .filter_memory(&fit.problem, origin, &draws.pilot_draws()),
+            memory,
             log_evidence: [log_evidence; 2],
             unidentified: UnidentifiedRegressors::find(self.model, first_period..origin),
             draws,
         });
         Ok(())
+    }
+
+    /// Returns the one-step PITs of the periods before the first origin, under the `first_fit`. They
+    /// include the periods before a rolling window, unless those have missing values to impute.
+    fn initial_pits(&self, first_fit: &Fit) -> Result<Vec<Vec<f64>>> {
+        let whole_sample = &self.model.initial_problem;
+        if whole_sample.imputed_values().is_empty() {
+            in_sample_pits(first_fit, whole_sample)
+        } else {
+            in_sample_pits(first_fit, &first_fit.problem)
+        }
     }
 
     /// Replaces the one-step log score at `origin`, which must be the last one recorded. Does

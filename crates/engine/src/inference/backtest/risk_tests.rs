@@ -14,7 +14,7 @@ use super::TailRecord;
 use super::forecast_scoring::RiskForecast;
 use super::model_scores::{gap_critical_value, newey_west_standard_error};
 use super::null_distributions::BernoulliTrials;
-use super::value_at_risk::RiskTests;
+use super::value_at_risk::{BaselZone, RiskTests};
 use crate::numeric::distribution::{Component, Mixture, RiskMeasures};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_cdf;
@@ -38,6 +38,7 @@ fn run_risk_tests(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> Risk
             risk,
             breach_probability: level,
         }],
+        is_excluded: false,
     };
     let tails: Vec<TailRecord> = outcomes.iter().map(tail).collect();
     // Each record has a single risk level, whose index is 0.
@@ -81,7 +82,7 @@ fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -
             tests.independence_p < SIGNIFICANCE,
             tests.conditional_coverage_p < SIGNIFICANCE,
             tests.shortfall_p < SIGNIFICANCE,
-            tests.zone.is_some_and(|zone| zone != "green"),
+            tests.zone.is_some_and(|zone| zone != BaselZone::Green),
         ]
     })
 }
@@ -210,11 +211,11 @@ fn the_p_value_of_the_cumulative_violations_is_uniform() {
 #[test]
 fn the_zones_are_those_of_the_basel_table() {
     for (breaches, zone) in [
-        (0, "green"),
-        (4, "green"),
-        (5, "yellow"),
-        (9, "yellow"),
-        (10, "red"),
+        (0, BaselZone::Green),
+        (4, BaselZone::Green),
+        (5, BaselZone::Yellow),
+        (9, BaselZone::Yellow),
+        (10, BaselZone::Red),
     ] {
         // An outcome of −9 is a breach. The first 20 fall before the last 250 days, and do not
         // count.

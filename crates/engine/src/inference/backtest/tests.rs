@@ -13,21 +13,21 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
+use super::component_bins::merge_components;
 use super::forecast_scoring::{ForecastScorer, log_probability_of_rounding};
-use super::model_scores::{newey_west_standard_error, stacking_weights};
-use super::posterior_mixture::{PosteriorMixture, WeightedPredictive};
+use super::model_scores::newey_west_standard_error;
 use super::risk_tests::overlapping_sums;
 use super::*;
 use crate::inference::sampler::SamplingPlan;
 use crate::inference::{NullObserver, Problem};
 use crate::models::{self, BoxedDistribution, BuildPurpose};
-use crate::numeric::distribution::{Component, Distribution, Mixture};
+use crate::numeric::distribution::{AverageDistribution, Component, Distribution, Mixture};
 use crate::numeric::random;
 use crate::numeric::special::{ln_beta, normal_cdf, normal_density, normal_quantile};
 
 /// Returns a plan that forecasts the periods from `start` up to `periods`. The tests of a scorer
 /// use only its levels, and so pass `plan(1, 2)`.
-fn plan(start: usize, periods: usize) -> BacktestPlan {
+pub fn plan(start: usize, periods: usize) -> BacktestPlan {
     BacktestPlan {
         start,
         periods,
@@ -44,6 +44,8 @@ fn plan(start: usize, periods: usize) -> BacktestPlan {
         },
         max_weighted_draws: 2_000,
         simulations: 10_000,
+        recalibration: None,
+        is_pooled: false,
     }
 }
 
@@ -80,6 +82,7 @@ pub fn model_for_series(
         full_problem: builder(data).unwrap(),
         builder: Box::new(builder),
         is_rounded: false,
+        is_baseline: false,
         zero_exposure_periods: Default::default(),
     }
 }
@@ -302,16 +305,8 @@ fn merging_mixture_components_preserves_the_quantiles() {
             }) as BoxedDistribution
         })
         .collect();
-    let mixture = PosteriorMixture {
-        predictives: distributions
-            .iter()
-            .map(|distribution| WeightedPredictive {
-                weight: 0.01,
-                distribution,
-            })
-            .collect(),
-    };
-    let merged = mixture.with_merged_components().unwrap();
+    let mixture = AverageDistribution::new(distributions.iter().map(|draw| (0.01, draw.as_ref())));
+    let merged = merge_components(&mixture).unwrap();
     // There were 2,000 components before merging.
     assert!(merged.components.len() < 700);
     for probability in [0.001, 0.01, 0.2, 0.975] {
@@ -340,28 +335,6 @@ fn the_newey_west_standard_error_allows_for_overlap() {
             "error",
         );
     }
-}
-
-#[test]
-fn stacking_finds_the_mixture_behind_the_data() {
-    let mut rng = random::seeded(7);
-    // The data are 0.3 N(8, 1) + 0.7 N(0, 1). The three models are those two components, and one
-    // that never fits.
-    let scores = |_| {
-        let y = random::normal(&mut rng)
-            + if random::uniform(&mut rng) < 0.3 {
-                8.0
-            } else {
-                0.0
-            };
-        [8.0, 0.0, 20.0]
-            .map(|centre| Component::normal(centre, 1.0).log_density(y))
-            .to_vec()
-    };
-    let weights = stacking_weights(&(0..4_000).map(scores).collect::<Vec<_>>(), 3);
-    // The tolerance is 4.5 binomial standard errors, with 0.21 = 0.3 × 0.7.
-    assert_close(weights[0], 0.3, 4.5 * (0.21 / 4e3f64).sqrt(), "weight");
-    assert!(weights[2] < 1e-6);
 }
 
 /// An observer that cancels after it has been polled `cancel_after` times, and keeps the checkpoint

@@ -12,6 +12,7 @@ use tractable_core::stats;
 
 use super::forecast_scoring::TailRecord;
 use super::null_distributions::{BernoulliTrials, TransitionCounts, two_sided_normal_p};
+use crate::numeric::distribution::RiskMeasures;
 use crate::numeric::special::beta_cdf_at_odds;
 
 /// The number of most recent days whose breaches determine the traffic-light zone (Basel Committee
@@ -59,7 +60,51 @@ pub struct RiskTests {
     pub shortfall_p: f64,
     /// The Basel traffic-light zone: green, yellow or red. It is defined for one-step forecasts
     /// only.
-    pub zone: Option<&'static str>,
+    pub zone: Option<BaselZone>,
+    /// The worst zone of any 250 consecutive one-step forecasts.
+    pub worst_zone: Option<BaselZone>,
+    /// The mean of `quantile_loss`.
+    pub quantile_loss: f64,
+    /// The mean of `joint_loss`.
+    pub joint_loss: f64,
+}
+
+/// A traffic-light zone of the Basel Committee (1996), from the best to the worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum BaselZone {
+    Green,
+    Yellow,
+    Red,
+}
+
+impl BaselZone {
+    /// Returns the name of the zone in the output tables.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Green => "green",
+            Self::Yellow => "yellow",
+            Self::Red => "red",
+        }
+    }
+}
+
+/// Returns the pinball loss of a value at risk at the tail probability `level`, given the `outcome`.
+/// The true quantile has the least expected loss.
+fn quantile_loss(level: f64, outcome: f64, value_at_risk: f64) -> f64 {
+    let error = outcome + value_at_risk;
+    error * (level - f64::from(error < 0.0))
+}
+
+/// Returns the loss FZ0 of Patton, Ziegel and Chen (2019), which judges a value at risk and an expected
+/// shortfall together. The true pair has the least expected loss. It is NaN unless the shortfall is a
+/// positive loss.
+pub fn joint_loss(level: f64, outcome: f64, risk: RiskMeasures) -> f64 {
+    let shortfall = risk.expected_shortfall;
+    if outcome.is_nan() || shortfall <= 0.0 {
+        return f64::NAN;
+    }
+    let excess = (-outcome - risk.value_at_risk).max(0.0);
+    (excess / level + risk.value_at_risk) / shortfall + shortfall.ln() - 1.0
 }
 
 fn count_breaches(trials: &[BreachTrial]) -> usize {
@@ -175,14 +220,14 @@ fn shortfall_p(trials: &[BreachTrial], level: f64) -> f64 {
 
 /// Returns the Basel traffic-light zone, from the binomial probability of at most the observed
 /// number of breaches.
-fn basel_zone(trials: &[BreachTrial]) -> &'static str {
+fn basel_zone(trials: &[BreachTrial]) -> BaselZone {
     let breaches = count_breaches(trials) as f64;
     let expected = expected_breaches(trials);
     let total = trials.len() as f64;
     // In a short record, even zero breaches can have a cumulative probability above the zone
     // limits.
     if breaches == 0.0 {
-        return "green";
+        return BaselZone::Green;
     }
     // For k breaches in n trials of probability p, P(X ≤ k) is the Beta(n − k, k + 1) distribution
     // function at 1 − p. At k = n that probability is one whatever p is, so P(X < n) is used
@@ -197,10 +242,24 @@ fn basel_zone(trials: &[BreachTrial]) -> &'static str {
         )
     };
     match cumulative_probability {
-        probability if probability >= RED_ZONE_PROBABILITY => "red",
-        probability if probability >= YELLOW_ZONE_PROBABILITY => "yellow",
-        _ => "green",
+        probability if probability >= RED_ZONE_PROBABILITY => BaselZone::Red,
+        probability if probability >= YELLOW_ZONE_PROBABILITY => BaselZone::Yellow,
+        _ => BaselZone::Green,
     }
+}
+
+/// Returns the worst zone of any `BASEL_DAYS` consecutive trials, or the zone of all the trials if there
+/// are fewer.
+fn worst_basel_zone(trials: &[BreachTrial]) -> BaselZone {
+    let length = BASEL_DAYS.min(trials.len());
+    let mut worst = basel_zone(&trials[..length]);
+    // The number of breaches in a window rises only when one enters it.
+    for window in trials.windows(length) {
+        if window[length - 1].is_breach {
+            worst = worst.max(basel_zone(window));
+        }
+    }
+    worst.max(basel_zone(&trials[trials.len() - length..]))
 }
 
 impl RiskTests {
@@ -233,6 +292,17 @@ impl RiskTests {
             }
         };
         let recent = &all_trials[all_trials.len().saturating_sub(BASEL_DAYS)..];
+        let has_zone = horizon == 1 && !recent.is_empty();
+        let mut quantile_losses = Vec::new();
+        let mut joint_losses = Vec::new();
+        for tail in tails
+            .iter()
+            .filter(|tail| tail.is_breach(level_index).is_some())
+        {
+            let risk = tail.risk_forecasts[level_index].risk;
+            quantile_losses.push(quantile_loss(level, tail.observed, risk.value_at_risk));
+            joint_losses.push(joint_loss(level, tail.observed, risk));
+        }
         Self {
             forecasts: all_trials.len(),
             expected_breaches: expected_breaches(&all_trials),
@@ -245,7 +315,10 @@ impl RiskTests {
                 LikelihoodRatioTest::ConditionalCoverage.p_value(trials, horizon)
             }),
             shortfall_p: bonferroni(&|trials| shortfall_p(trials, level)),
-            zone: (horizon == 1 && !recent.is_empty()).then(|| basel_zone(recent)),
+            zone: has_zone.then(|| basel_zone(recent)),
+            worst_zone: has_zone.then(|| worst_basel_zone(&all_trials)),
+            quantile_loss: stats::mean(&quantile_losses),
+            joint_loss: stats::mean(&joint_losses),
         }
     }
 }

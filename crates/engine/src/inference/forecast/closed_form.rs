@@ -1,7 +1,7 @@
 //! Summaries and densities of a posterior predictive distribution that is known in closed form
 //! given the parameters.
 //!
-//! The distribution is an equally weighted mixture with one component for each parameter draw. Its
+//! The distribution is a mixture with one component for each parameter draw. Its
 //! only Monte Carlo error comes from the finite number of draws. With q the quantile at the risk
 //! level α,
 //!
@@ -39,20 +39,31 @@ struct MixtureSummariser<'a> {
     mixture: &'a AverageDistribution<'a>,
     /// The mixture over a few of the draws, which gives first guesses at quantiles.
     thinned_mixture: AverageDistribution<'a>,
+    /// For each draw of the mixture, the index of its model in a pool.
+    members: &'a [usize],
     /// Whether the parameters are known, so that there is no Monte Carlo error.
     is_point_mass: bool,
     levels: &'a RequestedLevels<'a>,
 }
 
 impl MixtureSummariser<'_> {
-    /// Returns the Monte Carlo standard error of the mean of `terms`, which has one term for each
-    /// draw.
+    /// Returns the Monte Carlo standard error of the weighted mean of `terms`, which has one term for
+    /// each draw. The models of a pool are strata, whose differences add no error.
     fn standard_error(&self, terms: &[f64]) -> f64 {
         if self.is_point_mass {
-            0.0
-        } else {
-            stats::standard_error(terms)
+            return 0.0;
         }
+        let mut variance = 0.0;
+        for member in 0..=self.members.iter().copied().max().unwrap_or(0) {
+            let draws = (0..terms.len()).filter(|&draw| self.members[draw] == member);
+            let weight: f64 = draws.clone().map(|draw| self.mixture.weights[draw]).sum();
+            let member_terms: Vec<f64> = draws.map(|draw| terms[draw]).collect();
+            // A model of a pool has a single draw only if its weight is negligible.
+            if member_terms.len() > 1 || terms.len() == 1 {
+                variance += (weight * stats::standard_error(&member_terms)).powi(2);
+            }
+        }
+        variance.sqrt()
     }
 
     /// Returns a quantile of the mixture. By the delta method, its standard error is that of the
@@ -102,7 +113,7 @@ impl MixtureSummariser<'_> {
             .evaluate_each(|distribution| distribution.lower_partial_moment(quantile.value));
         // The lower partial moment is E[max(q − Y, 0)]. The standard error treats q as known.
         let shortfall = MonteCarloEstimate::new(
-            stats::mean(&lower_partial_moments) / level - quantile.value,
+            stats::dot(&self.mixture.weights, &lower_partial_moments) / level - quantile.value,
             self.standard_error(&lower_partial_moments) / level,
         );
         let by_draw: Vec<RiskMeasures> = self
@@ -130,16 +141,18 @@ impl MixtureSummariser<'_> {
     }
 }
 
-/// Summarises a mixture over parameter draws. `is_point_mass` says that the parameters are known,
-/// so that there is one component and no Monte Carlo error.
+/// Summarises a mixture over parameter draws, whose models in a pool are `members`. `is_point_mass` says
+/// that the parameters are known, so that there is one component and no Monte Carlo error.
 pub fn summarise(
     mixture: &AverageDistribution,
+    members: &[usize],
     is_point_mass: bool,
     levels: &RequestedLevels,
 ) -> PredictiveSummary {
     let summariser = MixtureSummariser {
         mixture,
         thinned_mixture: mixture.thinned(INITIAL_GUESS_DRAWS),
+        members,
         is_point_mass,
         levels,
     };

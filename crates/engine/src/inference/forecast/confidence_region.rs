@@ -22,6 +22,7 @@ use statrs::distribution::{ChiSquared, ContinuousCDF};
 use tractable_core::stats;
 
 use super::{Forecast, ForecastPlan};
+use crate::inference::ForecastBasis;
 use crate::inference::maximum_likelihood::MaximumLikelihoodFit;
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::RiskMeasures;
@@ -110,7 +111,8 @@ pub fn evaluate_risks(
 }
 
 /// Replaces the interval of each risk measure by its range over `region`. Measures that come from
-/// simulation, and all cumulative ones, get undefined intervals.
+/// simulation, and all cumulative ones, get undefined intervals. A recalibrated measure keeps its
+/// own.
 pub fn set_risk_intervals(forecast: &mut Forecast, region: &RisksOverRegion) {
     // The closed forms cover the first horizons, so the rows of simulated measures lie beyond the
     // end of each point's vector.
@@ -128,21 +130,20 @@ pub fn set_risk_intervals(forecast: &mut Forecast, region: &RisksOverRegion) {
             upper: stats::max(values),
         }
     };
-    for (row, risk) in forecast
-        .predictions
-        .iter_mut()
-        .flat_map(|prediction| &mut prediction.summary.risks)
-        .enumerate()
-    {
-        risk.value_at_risk.interval = range(row, |risk| risk.value_at_risk);
-        risk.expected_shortfall.interval = range(row, |risk| risk.expected_shortfall);
-    }
-    for risk in forecast
-        .predictions
-        .iter_mut()
-        .flat_map(|prediction| &mut prediction.cumulative_risks)
-    {
-        risk.value_at_risk.interval = Interval::UNDEFINED;
-        risk.expected_shortfall.interval = Interval::UNDEFINED;
+    let mut row = 0;
+    for prediction in &mut forecast.predictions {
+        if prediction.basis == ForecastBasis::Recalibrated {
+            row += prediction.summary.risks.len();
+            continue;
+        }
+        for risk in &mut prediction.summary.risks {
+            risk.value_at_risk.interval = range(row, |risk| risk.value_at_risk);
+            risk.expected_shortfall.interval = range(row, |risk| risk.expected_shortfall);
+            row += 1;
+        }
+        for risk in &mut prediction.cumulative_risks {
+            risk.value_at_risk.interval = Interval::UNDEFINED;
+            risk.expected_shortfall.interval = Interval::UNDEFINED;
+        }
     }
 }

@@ -7,7 +7,8 @@
 //!
 //! The θ_i are n posterior draws. Where the model has the distribution given θ in closed form, that
 //! mixture is evaluated directly. Other horizons, and sums over several periods, come from
-//! simulated paths.
+//! simulated paths. A linear pool of several models is the same mixture, with the draws shared among
+//! the models by their weights.
 //!
 //! A target is one series at one horizon. Targets are numbered `(horizon − 1) * series_count +
 //! series`. A *budget* is the number of parameter draws and of paths, which falls as the horizon
@@ -21,11 +22,12 @@ mod path_set;
 mod plan;
 mod posterior_predictive;
 mod predictive_summary;
+mod recalibrated;
 mod simulator;
 mod stability;
 
 pub use closed_form::DensityPoint;
-pub use plan::{ForecastPlan, ForecastSizeOverrides};
+pub use plan::{ForecastPlan, ForecastSizeOverrides, PoolMember};
 pub use predictive_summary::{MonteCarloEstimate, PredictiveSummary};
 use rayon::prelude::*;
 use tractable_core::error::{Result, refuse};
@@ -33,10 +35,12 @@ use tractable_core::remark::Remark;
 use tractable_core::text;
 
 use self::path_set::Aggregation;
-use self::plan::ForecastBudget;
+use self::plan::{ForecastBudget, pooled_budgets};
 use self::posterior_predictive::PosteriorPredictive;
 use self::predictive_summary::RequestedLevels;
+use self::recalibrated::PastErrors;
 use super::fit::Fit;
+use super::forecast_basis::ForecastBasis;
 use super::observer::Observer;
 use crate::models::{EvenMoments, ForecastMethod};
 use crate::numeric::distribution::RiskMeasures;
@@ -47,19 +51,6 @@ const MIN_CONDITIONAL_ESS: f64 = 400.0;
 /// The usual share of a forecast's time that goes to summarising its distributions and paths. It
 /// serves to estimate the time left.
 const SUMMARY_SHARE: f64 = 0.4;
-
-/// The method by which the figures of a target were computed.
-#[derive(Clone, Copy, PartialEq)]
-pub enum ForecastBasis {
-    /// The figures come from the model's closed-form distribution.
-    Exact,
-    /// The figures come from a closed form that only approximates the model's distribution.
-    Approximate,
-    /// The figures come from simulated paths.
-    Simulation,
-    /// The user has given the value as a condition of the forecast.
-    Condition,
-}
 
 /// The forecast of one target, which is one series at one horizon.
 pub struct TargetForecast {
@@ -104,31 +95,55 @@ pub fn forecast(
     level: f64,
     observer: &dyn Observer,
 ) -> Result<Forecast> {
+    let only_member = PoolMember {
+        fit,
+        plan,
+        weight: 1.0,
+    };
+    forecast_pool(&[only_member], level, observer)
+}
+
+/// Forecasts from the linear pool of the `members`, which are models of the same series with positive
+/// weights that sum to one. Their plans must come from the same settings.
+pub fn forecast_pool(
+    members: &[PoolMember],
+    level: f64,
+    observer: &dyn Observer,
+) -> Result<Forecast> {
+    let PoolMember { fit, plan, .. } = members[0];
     let levels = RequestedLevels {
         interval_level: level,
         risk_levels: &plan.risk_levels,
+    };
+    let (full_budget, near_budget) = pooled_budgets(members);
+    let past_errors = PastErrors::collect(members)?;
+    let recalibrate = |forecast: &mut Forecast| {
+        if let Some(past_errors) = &past_errors {
+            recalibrate_first_horizon(forecast, past_errors, members[0], &levels);
+        }
     };
     // The near horizons are computed first, so that their paths are freed before the others are
     // drawn.
     let mut near_predictions = Vec::new();
     let mut near_moments = Vec::new();
-    let near_values = plan
-        .near_budget
-        .map_or(0.0, ForecastBudget::simulated_periods);
-    let near_share = near_values / (near_values + plan.full_budget.simulated_periods());
-    if let Some(budget) = plan.near_budget {
-        let near_forecast =
-            forecast_with_budget(fit, plan, budget, &levels, &observer.stage(near_share))?;
+    let near_values = near_budget.map_or(0.0, ForecastBudget::simulated_periods);
+    let near_share = near_values / (near_values + full_budget.simulated_periods());
+    if let Some(budget) = near_budget {
+        let mut near_forecast =
+            forecast_with_budget(members, budget, &levels, &observer.stage(near_share))?;
+        recalibrate(&mut near_forecast);
         near_predictions = near_forecast.predictions;
         near_moments = near_forecast.even_moments;
     }
     let mut full_forecast = forecast_with_budget(
-        fit,
-        plan,
-        plan.full_budget,
+        members,
+        full_budget,
         &levels,
         &observer.stage(1.0 - near_share),
     )?;
+    if near_budget.is_none() {
+        recalibrate(&mut full_forecast);
+    }
     full_forecast
         .predictions
         .splice(..near_predictions.len(), near_predictions);
@@ -152,24 +167,66 @@ pub fn forecast(
         );
     }
     full_forecast.remarks = forecast_remarks(&full_forecast, fit, plan);
-    full_forecast
-        .remarks
-        .extend(stability::explosive_warning(fit)?);
+    if let Some(past_errors) = &past_errors {
+        full_forecast.remarks.push(past_errors.notice(members));
+    }
+    for member in members {
+        full_forecast
+            .remarks
+            .extend(stability::explosive_warning(member.fit)?);
+    }
     Ok(full_forecast)
+}
+
+/// Replaces the forecast of each series at horizon 1 by its recalibration on the `past_errors`. `member`
+/// is any of the models that made the forecast.
+fn recalibrate_first_horizon(
+    forecast: &mut Forecast,
+    past_errors: &PastErrors,
+    member: PoolMember,
+    levels: &RequestedLevels,
+) {
+    let inverse_transforms = member
+        .plan
+        .inverse_transforms
+        .as_deref()
+        .unwrap_or_default();
+    for series in 0..member.fit.problem.data.y.len() {
+        let Some(recalibrated) = past_errors.recalibrate(&forecast.distributions, series) else {
+            continue;
+        };
+        let summary = recalibrated.summarise(levels, member.fit.plan.seed);
+        let on_original_scale = |inverse_transform| OriginalScaleForecast {
+            summary: recalibrated.summarise_on_original_scale(inverse_transform, levels),
+            basis: ForecastBasis::Recalibrated,
+        };
+        forecast.predictions[series] = TargetForecast {
+            cumulative_risks: summary.risks.clone(),
+            summary,
+            basis: ForecastBasis::Recalibrated,
+            original_scale: inverse_transforms.get(series).map(on_original_scale),
+        };
+    }
+    forecast.even_moments.clear();
 }
 
 /// Forecasts up to the horizon of one `budget`, with its numbers of draws and paths. The remarks
 /// are left empty.
 fn forecast_with_budget(
-    fit: &Fit,
-    plan: &ForecastPlan,
+    members: &[PoolMember],
     budget: ForecastBudget,
     levels: &RequestedLevels,
     observer: &dyn Observer,
 ) -> Result<Forecast> {
+    let PoolMember { fit, plan, .. } = members[0];
     let series_count = fit.problem.data.y.len();
+    let simulation_basis = if members.iter().all(|member| member.resamples_shocks()) {
+        ForecastBasis::Resampled
+    } else {
+        ForecastBasis::Simulation
+    };
     let distributions =
-        PosteriorPredictive::new(fit, plan, budget, &observer.stage(1.0 - SUMMARY_SHARE))?;
+        PosteriorPredictive::new(members, budget, &observer.stage(1.0 - SUMMARY_SHARE))?;
     let inverse_transforms = plan.inverse_transforms.as_deref().unwrap_or_default();
     let mut original_scale_paths = None;
     if inverse_transforms
@@ -204,7 +261,7 @@ fn forecast_with_budget(
         let basis = if original_summary.sd == 0.0 {
             basis
         } else {
-            ForecastBasis::Simulation
+            simulation_basis
         };
         Some(OriginalScaleForecast {
             summary: original_summary,
@@ -225,7 +282,12 @@ fn forecast_with_budget(
                 let is_approximate =
                     plan.future.method == ForecastMethod::Approximate && target >= series_count;
                 (
-                    closed_form::summarise(&distribution, fit.is_point_mass(), levels),
+                    closed_form::summarise(
+                        &distribution,
+                        &distributions.members_by_draw(),
+                        distributions.is_point_mass,
+                        levels,
+                    ),
                     if is_approximate {
                         ForecastBasis::Approximate
                     } else {
@@ -243,7 +305,7 @@ fn forecast_with_budget(
                 if is_conditioned(target) {
                     ForecastBasis::Condition
                 } else {
-                    ForecastBasis::Simulation
+                    simulation_basis
                 },
             ),
         };
@@ -295,7 +357,9 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
         } else {
             Remark::Notice(text)
         });
-    } else if forecast.distributions.closed_form_horizons() < plan.future.horizon {
+    } else if forecast.distributions.closed_form_horizons() < plan.future.horizon
+        && forecast.predictions[forecast.predictions.len() - 1].basis == ForecastBasis::Simulation
+    {
         remarks.push(Remark::Notice(format!(
             "from horizon {} this model's predictive distribution has no closed form{}, so it is \
              simulated from {} paths; the _mcse columns give the Monte Carlo standard errors",

@@ -22,12 +22,22 @@ const MAX_RELATIVE_MEAN_ERROR: f64 = 0.2;
 /// The distance between the 10% and 90% quantiles of a normal distribution, in standard deviations.
 const NORMAL_INTERDECILE_RANGE: f64 = 2.56;
 
+/// One posterior draw under which a forecast is made.
+#[derive(Clone, Copy)]
+pub struct ForecastDraw {
+    /// The index of the model in a pool, which is zero for a single model.
+    pub member: usize,
+    /// The index among that model's kept draws.
+    pub index: usize,
+    /// The draw's weight in the predictive distribution.
+    pub(super) weight: f64,
+}
+
 /// Simulated paths of the future observations, from the posterior predictive distribution.
 pub struct SimulatedForecast {
     pub(super) paths: PathSet,
-    /// The index of the kept parameter draw behind each run of `paths_per_draw` consecutive paths,
-    /// before any resampling.
-    pub(super) draw_indices: Vec<usize>,
+    /// The parameter draw behind each run of `paths_per_draw` consecutive paths, before any resampling.
+    pub(super) draws: Vec<ForecastDraw>,
     pub(super) paths_per_draw: usize,
     /// The risk measures given the parameters, indexed by parameter draw and then by target. It is
     /// empty if the parameters are known.
@@ -111,7 +121,7 @@ impl SimulatedForecast {
     pub(super) fn on_original_scale(&self, inverse_transforms: &[InverseTransform]) -> Self {
         Self {
             paths: self.paths.on_original_scale(inverse_transforms),
-            draw_indices: self.draw_indices.clone(),
+            draws: self.draws.clone(),
             paths_per_draw: self.paths_per_draw,
             risks_by_draw: Vec::new(),
         }
@@ -122,14 +132,14 @@ impl SimulatedForecast {
         &self.paths.values[path_index * self.paths.target_count..][..self.paths.target_count]
     }
 
-    /// Returns the index of the kept parameter draw under which a path was simulated.
-    pub fn draw_index(&self, path_index: usize) -> usize {
+    /// Returns the parameter draw under which a path was simulated.
+    pub fn draw_of(&self, path_index: usize) -> ForecastDraw {
         let ancestor = self
             .paths
             .resampling
             .as_ref()
             .map_or(path_index, |resampling| resampling.ancestors[path_index]);
-        self.draw_indices[ancestor / self.paths_per_draw]
+        self.draws[ancestor / self.paths_per_draw]
     }
 
     /// Returns whether no path is negative at this target, as for counts and durations.

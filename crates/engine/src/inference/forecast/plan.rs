@@ -5,7 +5,7 @@
 
 use tractable_core::series::InverseTransform;
 
-use crate::inference::{Problem, memory};
+use crate::inference::{Fit, Problem, memory};
 use crate::models::ForecastPeriods;
 
 /// The number of initial horizons that are computed as if the forecast ended there. They matter
@@ -36,6 +36,10 @@ pub const INTERVAL_PATH_DIVISOR: usize = 50;
 const OUTPUT_VALUE_BUDGET: usize = 1_000_000;
 /// The largest default number of paths that are written to the output.
 const MAX_DEFAULT_OUTPUT_PATHS: usize = 4_000;
+
+/// The smallest number of parameter draws of a pool. Each draw has the same number of paths, so each
+/// model's share of the paths is then within a quarter of a percentage point of its weight.
+const MIN_POOL_DRAWS: usize = 400;
 
 /// The sizes of a forecast that the user has set. `None` takes a default that depends on the
 /// horizon.
@@ -98,7 +102,43 @@ pub struct ForecastPlan {
     pub inverse_transforms: Option<Vec<InverseTransform>>,
 }
 
+/// One model of a linear pool. A single model is a pool of one.
+#[derive(Clone, Copy)]
+pub struct PoolMember<'a> {
+    pub fit: &'a Fit,
+    pub plan: &'a ForecastPlan,
+    pub weight: f64,
+}
+
+impl PoolMember<'_> {
+    /// Returns whether the model's paths resample its past shocks.
+    pub(super) fn resamples_shocks(self) -> bool {
+        self.plan.recalibration().is_some() && self.fit.problem.kind.capabilities.resamples_shocks
+    }
+}
+
+/// Returns the budget of a pool for the whole horizon, and any larger one for the first horizons. They
+/// are those of the member that needs the most draws.
+pub(super) fn pooled_budgets(members: &[PoolMember]) -> (ForecastBudget, Option<ForecastBudget>) {
+    let plans = members.iter().map(|member| member.plan);
+    let plan = plans
+        .max_by_key(|plan| plan.full_budget.draws)
+        .unwrap_or(members[0].plan);
+    let min_draws = if members.len() > 1 { MIN_POOL_DRAWS } else { 1 };
+    let raised = |budget: ForecastBudget| ForecastBudget {
+        draws: budget.draws.max(min_draws),
+        ..budget
+    };
+    (raised(plan.full_budget), plan.near_budget.map(raised))
+}
+
 impl ForecastPlan {
+    /// Returns the number of past errors by which the forecast is recalibrated, if it is. It is also
+    /// the number of shocks that paths resample, in a model that can.
+    pub fn recalibration(&self) -> Option<usize> {
+        self.future.resampled_shocks
+    }
+
     /// Creates a plan, with default sizes where there are no `overrides`. `future` must hold future
     /// values of all the problem's regressors.
     pub fn new(

@@ -7,9 +7,9 @@ use tractable_core::error::Result;
 use tractable_core::stats;
 
 use super::monte_carlo::SimulatedForecast;
-use super::plan::{ForecastBudget, ForecastPlan};
+use super::plan::{ForecastBudget, PoolMember};
 use super::simulator::{DrawClosedForms, predict_and_simulate};
-use crate::inference::{Fit, Observer};
+use crate::inference::Observer;
 use crate::models::EvenMoments;
 use crate::numeric::distribution::AverageDistribution;
 
@@ -17,6 +17,8 @@ use crate::numeric::distribution::AverageDistribution;
 /// where the model has them, and as simulated paths.
 pub struct PosteriorPredictive {
     series_count: usize,
+    /// Whether there is one model with known parameters, whose closed forms have no Monte Carlo error.
+    pub(super) is_point_mass: bool,
     /// The closed forms under each of the chosen parameter draws.
     closed_forms: Vec<DrawClosedForms>,
     pub simulations: SimulatedForecast,
@@ -25,23 +27,28 @@ pub struct PosteriorPredictive {
 impl PosteriorPredictive {
     /// Computes the closed forms and simulates the paths, under evenly spaced posterior draws.
     pub(super) fn new(
-        fit: &Fit,
-        plan: &ForecastPlan,
+        members: &[PoolMember],
         budget: ForecastBudget,
         observer: &dyn Observer,
     ) -> Result<Self> {
-        let (closed_forms, simulations) = predict_and_simulate(fit, plan, budget, observer)?;
+        let (closed_forms, simulations) = predict_and_simulate(members, budget, observer)?;
         Ok(Self {
-            series_count: fit.problem.data.y.len(),
+            series_count: members[0].fit.problem.data.y.len(),
+            is_point_mass: members.len() == 1 && members[0].fit.is_point_mass(),
             closed_forms,
             simulations,
         })
     }
 
-    /// Returns the number of initial horizons whose distributions have a closed form. It is taken
-    /// to be the same under every draw.
+    /// Returns the number of initial horizons whose distributions have a closed form under every draw.
     pub fn closed_form_horizons(&self) -> usize {
-        self.closed_forms[0].marginals.len()
+        let counts = self.closed_forms.iter().map(|draw| draw.marginals.len());
+        counts.min().unwrap_or(0)
+    }
+
+    /// Returns, for each distribution of a `mixture`, the index of its model in the pool.
+    pub(super) fn members_by_draw(&self) -> Vec<usize> {
+        self.closed_forms.iter().map(|draw| draw.member).collect()
     }
 
     /// Returns a target's distribution as a mixture over the parameter draws, or `None` if it has
@@ -51,13 +58,11 @@ impl PosteriorPredictive {
         if step >= self.closed_form_horizons() {
             return None;
         }
-        Some(AverageDistribution {
-            distributions: self
-                .closed_forms
-                .iter()
-                .map(|draw| &*draw.marginals[step][target % self.series_count])
-                .collect(),
-        })
+        let series = target % self.series_count;
+        let draws = self.closed_forms.iter();
+        Some(AverageDistribution::new(
+            draws.map(|draw| (draw.weight, &*draw.marginals[step][series])),
+        ))
     }
 
     /// Returns the smallest tail index of a target over the draws. Moments of lower order exist
@@ -70,8 +75,12 @@ impl PosteriorPredictive {
         )
     }
 
-    /// Returns the even central moments at each horizon, averaged over the parameter draws.
+    /// Returns the even central moments at each horizon, averaged over the parameter draws. A pool has
+    /// none, since its models differ in their means.
     pub(super) fn even_moments(&self) -> Vec<EvenMoments> {
+        if self.closed_forms.iter().any(|draw| draw.member > 0) {
+            return Vec::new();
+        }
         // `order` is an index from 0 to 3, for the moments of order 2, 4, 6 and 8.
         let average = |step: usize, order: usize| {
             stats::mean(

@@ -9,12 +9,12 @@ use rayon::prelude::*;
 use tractable_core::error::Result;
 use tractable_core::stats;
 
-use super::monte_carlo::{BATCHES, SimulatedForecast};
+use super::monte_carlo::{BATCHES, ForecastDraw, SimulatedForecast};
 use super::path_set::{PathSet, TargetRisks};
-use super::plan::{ForecastBudget, ForecastPlan, INTERVAL_PATH_DIVISOR};
+use super::plan::{ForecastBudget, INTERVAL_PATH_DIVISOR, PoolMember};
 use crate::inference::{Fit, Observer};
 use crate::models::{BoxedDistribution, EvenMoments, ForecastPeriods, WeightedPathSampler};
-use crate::numeric::random::{self, StreamPurpose};
+use crate::numeric::random::{self, Rng, StreamPurpose};
 
 /// The largest number of parameter draws over which the interval of a simulated risk measure is
 /// taken.
@@ -25,6 +25,10 @@ const MIN_INTERVAL_PATHS: usize = 200;
 
 /// The parts of the predictive distribution under one parameter draw that are known in closed form.
 pub struct DrawClosedForms {
+    /// The index of the draw's model in a pool.
+    pub member: usize,
+    /// The draw's weight in the predictive distribution.
+    pub weight: f64,
     /// The marginal distributions, indexed by horizon and then series, for the first horizons that
     /// have them.
     pub marginals: Vec<Vec<BoxedDistribution>>,
@@ -43,15 +47,23 @@ struct DrawResults {
     risks: Option<Vec<TargetRisks>>,
 }
 
-/// A simulator of future paths under the draws of a fit.
-struct ForecastSimulator<'a> {
+/// One model, with the periods that it forecasts.
+struct MemberForecast<'a> {
     fit: &'a Fit,
     future: ForecastPeriods,
     /// The same periods, for a task whose closed forms are not needed.
     future_for_paths: ForecastPeriods,
+}
+
+/// A simulator of future paths under the draws of one fit, or of the fits of a pool.
+struct ForecastSimulator<'a> {
+    /// The models, which share their series, horizon, conditions and seed.
+    members: Vec<MemberForecast<'a>>,
+    /// Whether there is one model, whose parameters are known.
+    is_point_mass: bool,
     risk_levels: &'a [f64],
-    /// The index of the kept parameter draw of each task.
-    draw_indices: Vec<usize>,
+    /// The parameter draw of each task.
+    draws: Vec<ForecastDraw>,
     /// The tasks whose draws are behind the intervals of the risk measures, in increasing order.
     interval_tasks: Vec<usize>,
     /// The number of further paths that each of those tasks simulates.
@@ -59,22 +71,34 @@ struct ForecastSimulator<'a> {
 }
 
 impl ForecastSimulator<'_> {
+    fn is_conditional(&self) -> bool {
+        !self.members[0].future.conditions.is_empty()
+    }
+
+    /// Returns the random stream with this `purpose` and `key`.
+    fn stream(&self, purpose: StreamPurpose, key: usize) -> Rng {
+        random::stream(self.members[0].fit.plan.seed, purpose, &[key])
+    }
+
     /// Returns the closed forms and the sampler of paths under the draw of one `task`. The sampler
     /// gives each path's log weight, which is zero for a model that takes no conditions. Its third
     /// argument lists outcomes at which to evaluate densities, and a forecast passes an empty slice.
     fn predict(&self, task: usize) -> Result<(DrawClosedForms, WeightedPathSampler<'_>)> {
-        let model = &self.fit.problem.model;
-        let draw = self.draw_indices[task];
-        let theta = self.fit.theta(draw);
+        let draw = self.draws[task];
+        let member = &self.members[draw.member];
+        let model = &member.fit.problem.model;
+        let theta = member.fit.theta(draw.index);
         // With known parameters, the closed forms of the first task serve for all.
-        let future = if task > 0 && self.fit.is_point_mass() {
-            &self.future_for_paths
+        let future = if task > 0 && self.is_point_mass {
+            &member.future_for_paths
         } else {
-            &self.future
+            &member.future
         };
-        let distribution =
-            model.predictive_distribution(&theta, &self.fit.terminal_state(draw), future)?;
+        let terminal_state = member.fit.terminal_state(draw.index);
+        let distribution = model.predictive_distribution(&theta, &terminal_state, future)?;
         let closed_forms = DrawClosedForms {
+            member: draw.member,
+            weight: draw.weight,
             marginals: distribution.marginals,
             tail_index: distribution.tail_index,
             even_moments: distribution.even_moments,
@@ -83,7 +107,7 @@ impl ForecastSimulator<'_> {
         if let Some(autoregression) = model.autoregression() {
             return Ok((
                 closed_forms,
-                autoregression.weighted_path_sampler(&theta, &self.future_for_paths)?,
+                autoregression.weighted_path_sampler(&theta, &member.future_for_paths)?,
             ));
         }
         let sampler = distribution.path_sampler;
@@ -97,16 +121,17 @@ impl ForecastSimulator<'_> {
     /// Resamples the paths by their weights if the forecast has conditions, and otherwise returns
     /// them unchanged.
     fn resample_if_conditional(&self, paths: PathSet, log_weights: &[f64]) -> Result<PathSet> {
-        if self.future.conditions.is_empty() {
-            Ok(paths)
-        } else {
+        if self.is_conditional() {
             paths.resampled(log_weights)
+        } else {
+            Ok(paths)
         }
     }
 
     /// Allocates `count` paths, filled with zeros.
     fn allocate_paths(&self, count: usize) -> PathSet {
-        PathSet::zeros(count, self.fit.problem.data.y.len(), self.future.horizon)
+        let MemberForecast { fit, future, .. } = &self.members[0];
+        PathSet::zeros(count, fit.problem.data.y.len(), future.horizon)
     }
 
     /// Returns the risk measures of each target under one draw. Every draw gets the same random
@@ -115,7 +140,7 @@ impl ForecastSimulator<'_> {
         let mut paths = self.allocate_paths(self.interval_paths);
         let mut log_weights = Vec::new();
         for (i, path) in paths.values.chunks_mut(paths.target_count).enumerate() {
-            let mut rng = random::stream(self.fit.plan.seed, StreamPurpose::Interval, &[i]);
+            let mut rng = self.stream(StreamPurpose::Interval, i);
             log_weights.push(sampler(&mut rng, path, &mut []));
         }
         Ok(self
@@ -126,11 +151,12 @@ impl ForecastSimulator<'_> {
     /// Runs one `task`, which fills `values` with whole paths from a random stream of its own.
     fn run_task(&self, task: usize, values: &mut [f64]) -> Result<DrawResults> {
         let (closed_forms, sampler) = self.predict(task)?;
-        let mut rng = random::stream(self.fit.plan.seed, StreamPurpose::Forecast, &[task]);
+        let mut rng = self.stream(StreamPurpose::Forecast, task);
         let mut log_weights = Vec::new();
-        for path in values.chunks_mut(self.future.horizon * self.fit.problem.data.y.len()) {
+        let MemberForecast { fit, future, .. } = &self.members[0];
+        for path in values.chunks_mut(future.horizon * fit.problem.data.y.len()) {
             let log_weight = sampler(&mut rng, path, &mut []);
-            if !self.future.conditions.is_empty() {
+            if self.is_conditional() {
                 log_weights.push(log_weight);
             }
         }
@@ -146,41 +172,71 @@ impl ForecastSimulator<'_> {
     }
 }
 
+/// Chooses about `count` draws, which are shared among the `members` by their weights and evenly spaced
+/// among each one's kept draws. The models alternate, so that any run of the draws represents the pool.
+fn choose_draws(members: &[PoolMember], count: usize) -> Vec<ForecastDraw> {
+    let mut positioned = Vec::new();
+    for (member, PoolMember { fit, weight, .. }) in members.iter().enumerate() {
+        let share = ((weight * count as f64).round() as usize).max(1);
+        let indices = stats::evenly_spaced_indices(share, fit.plan.total_draws());
+        for (rank, index) in indices.into_iter().enumerate() {
+            let draw = ForecastDraw {
+                member,
+                index,
+                weight: weight / share as f64,
+            };
+            positioned.push(((rank as f64 + 0.5) / share as f64, draw));
+        }
+    }
+    positioned.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+    positioned.into_iter().map(|(_, draw)| draw).collect()
+}
+
 /// Returns the closed forms under evenly spaced posterior draws, and `budget.simulations` paths that
 /// are divided equally among those draws.
 pub fn predict_and_simulate(
-    fit: &Fit,
-    plan: &ForecastPlan,
+    members: &[PoolMember],
     budget: ForecastBudget,
     observer: &dyn Observer,
 ) -> Result<(Vec<DrawClosedForms>, SimulatedForecast)> {
-    let total_draws = fit.plan.total_draws();
-    let mut task_count = budget.draws.min(total_draws);
-    let mut interval_draws = task_count.min(INTERVAL_DRAWS);
-    // With known parameters all the draws are equal. Several are still taken, so that the paths are
-    // simulated in parallel.
-    if fit.is_point_mass() {
-        task_count = BATCHES;
-        interval_draws = 0;
+    let is_point_mass = members.len() == 1 && members[0].fit.is_point_mass();
+    let draw_count = match members {
+        // With known parameters all the draws are equal. Several are still taken, so that the paths are
+        // simulated in parallel.
+        _ if is_point_mass => BATCHES,
+        [only] => budget.draws.min(only.fit.plan.total_draws()),
+        _ => budget.draws,
+    };
+    let draws = choose_draws(members, draw_count);
+    let task_count = draws.len();
+    let interval_draws = if is_point_mass {
+        0
+    } else {
+        task_count.min(INTERVAL_DRAWS)
+    };
+    let mut member_forecasts = Vec::new();
+    for member in members {
+        let future = ForecastPeriods {
+            horizon: budget.horizon,
+            ..member.plan.future.clone()
+        };
+        member_forecasts.push(MemberForecast {
+            fit: member.fit,
+            future_for_paths: ForecastPeriods {
+                paths_only: true,
+                ..future.clone()
+            },
+            future,
+        });
     }
-    let future = ForecastPeriods {
-        horizon: budget.horizon,
-        ..plan.future.clone()
-    };
-    let draw_indices = stats::evenly_spaced_indices(task_count, total_draws);
     let simulator = ForecastSimulator {
-        fit,
-        future_for_paths: ForecastPeriods {
-            paths_only: true,
-            ..future.clone()
-        },
-        future,
-        risk_levels: &plan.risk_levels,
-        interval_tasks: stats::evenly_spaced_indices(interval_draws, draw_indices.len()),
+        members: member_forecasts,
+        is_point_mass,
+        risk_levels: &members[0].plan.risk_levels,
+        interval_tasks: stats::evenly_spaced_indices(interval_draws, task_count),
         interval_paths: (budget.simulations / INTERVAL_PATH_DIVISOR).max(MIN_INTERVAL_PATHS),
-        draw_indices,
+        draws,
     };
-    let task_count = simulator.draw_indices.len();
     let paths_per_draw = budget.simulations.div_ceil(task_count);
     let mut paths = simulator.allocate_paths(task_count * paths_per_draw);
     let run_task = |(task, values): (usize, &mut [f64])| {
@@ -203,12 +259,12 @@ pub fn predict_and_simulate(
         log_weights.extend(result.log_weights);
         risks_by_draw.extend(result.risks);
     }
-    if fit.is_point_mass() {
+    if is_point_mass {
         closed_forms.truncate(1);
     }
     let simulations = SimulatedForecast {
         paths: simulator.resample_if_conditional(paths, &log_weights)?,
-        draw_indices: simulator.draw_indices,
+        draws: simulator.draws,
         paths_per_draw,
         risks_by_draw,
     };

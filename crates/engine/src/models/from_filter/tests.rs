@@ -585,6 +585,7 @@ fn the_backtest_of_a_filter_scores_the_ratio_of_its_marginal_likelihoods() {
         full_problem: build(full_data).unwrap(),
         builder: Box::new(build),
         is_rounded: false,
+        is_baseline: false,
         zero_exposure_periods: Default::default(),
     };
     let plan = BacktestPlan {
@@ -597,6 +598,8 @@ fn the_backtest_of_a_filter_scores_the_ratio_of_its_marginal_likelihoods() {
         sampling: SAMPLING,
         max_weighted_draws: 1_000,
         simulations: 1_000,
+        recalibration: None,
+        is_pooled: false,
     };
     let records = backtest(&[model], &plan, None, &NullObserver).unwrap();
     for (origin, score) in (START..).zip(records[0].joint_log_scores(1)) {

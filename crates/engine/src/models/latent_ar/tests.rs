@@ -423,6 +423,7 @@ fn simulated_paths_have_the_exact_marginal_distributions() {
         conditions: Vec::new(),
         method: ForecastMethod::Exact,
         paths_only: false,
+        resampled_shocks: None,
     };
     let mut rng = random::seeded(4);
     for (phi, sigma) in [(0.99, 0.02), (-0.6, 0.3)] {

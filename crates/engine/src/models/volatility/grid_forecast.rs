@@ -21,6 +21,7 @@ use super::process::{
     ResidualForecast, ResidualOriginForecasts, ResidualPathSampler, SimulatedPeriod, fill_residuals,
 };
 use crate::filter::grid::{BLOCK_SIZE, Tile};
+use crate::models::ForecastPeriods;
 use crate::numeric::banded_chain::{NodeWeights, TransitionRows};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
@@ -292,7 +293,12 @@ impl<L: LatentVolatility> GridOriginForecasts<L> {
 }
 
 impl<L: LatentVolatility> ResidualOriginForecasts for GridOriginForecasts<L> {
-    fn forecast(&self, origin: usize, means: &[f64], horizon: usize) -> Option<ResidualForecast> {
+    fn forecast(
+        &self,
+        origin: usize,
+        means: &[f64],
+        future: &ForecastPeriods,
+    ) -> Option<ResidualForecast> {
         let (grid, next_state) = self.at(origin)?;
         let mut forecast = ResidualForecast {
             marginals: Vec::new(),
@@ -301,7 +307,7 @@ impl<L: LatentVolatility> ResidualOriginForecasts for GridOriginForecasts<L> {
                 grid.select(&grid.nodes, next_state).to_vec(),
                 next_state.values.clone(),
             ),
-            tail_index: vec![grid.model.tail_index(); horizon],
+            tail_index: vec![grid.model.tail_index(); future.horizon],
             even_moments: Vec::new(),
         };
         forecast.marginals.resize_with(means.len(), Vec::new);
@@ -322,7 +328,7 @@ impl<L: LatentVolatility> ResidualOriginForecasts for GridOriginForecasts<L> {
     fn simulate_block(
         &self,
         origin: usize,
-        path_count: usize,
+        future: &ForecastPeriods,
         rng: &mut Rng,
         residuals: &mut [f64],
         variances: &mut [f64],
@@ -330,6 +336,7 @@ impl<L: LatentVolatility> ResidualOriginForecasts for GridOriginForecasts<L> {
         let Some((grid, next_state)) = self.at(origin) else {
             return residuals.fill(f64::NAN);
         };
+        let path_count = residuals.len() / future.horizon;
         let nodes = grid.select(&grid.nodes, next_state);
         let mut total = 0.0;
         let mut cumulative_weights = next_state.values.clone();

@@ -53,7 +53,7 @@ impl OriginForecasts for VolatilityOriginForecasts<'_> {
             .recursion_from(origin, &self.mean_params, future)?;
         let sd_factors = self.sd_factors(future);
         let means = marginal_means(&recursion, sd_factors.as_deref());
-        let mut forecast = self.residuals.forecast(origin, &means, future.horizon)?;
+        let mut forecast = self.residuals.forecast(origin, &means, future)?;
         if let Some(sd_factors) = sd_factors {
             forecast = scale_forecast(forecast, sd_factors);
         }
@@ -75,7 +75,7 @@ impl OriginForecasts for VolatilityOriginForecasts<'_> {
         let mut block = PathBlock::new(1, future.horizon, targets.len(), path_count);
         let mut variances = vec![0.0; block.values.len()];
         self.residuals
-            .simulate_block(origin, path_count, rng, &mut block.values, &mut variances);
+            .simulate_block(origin, future, rng, &mut block.values, &mut variances);
         // Without lags, regressors of the variance or targets, only the mean has to be added.
         if !recursion.has_lags() && sd_factors.is_none() && targets.is_empty() {
             for (values, mean) in block

@@ -90,18 +90,23 @@ pub struct ResidualForecast {
 /// The forecasts of the residuals from a range of origins, for one parameter draw. An origin is a
 /// number of known residuals, and no result may depend on a later one.
 pub trait ResidualOriginForecasts: Send + Sync {
-    /// Returns what `Process::predictive_distribution` would for `horizon` periods from `origin`,
+    /// Returns what `Process::predictive_distribution` would for the `future` periods from `origin`,
     /// or `None` to leave the origin to that method. `means` is never empty. A marginal
     /// distribution that was not asked for in advance may be left out of its list.
-    fn forecast(&self, origin: usize, means: &[f64], horizon: usize) -> Option<ResidualForecast>;
+    fn forecast(
+        &self,
+        origin: usize,
+        means: &[f64],
+        future: &ForecastPeriods,
+    ) -> Option<ResidualForecast>;
 
-    /// Simulates `path_count` paths from an origin that has a forecast, and fills in their
+    /// Simulates paths over the `future` periods from an origin that has a forecast, and fills in their
     /// `residuals` and the `variances` with which those were drawn. Both hold every path of the
     /// first period, then every path of the next.
     fn simulate_block(
         &self,
         origin: usize,
-        path_count: usize,
+        future: &ForecastPeriods,
         rng: &mut Rng,
         residuals: &mut [f64],
         variances: &mut [f64],

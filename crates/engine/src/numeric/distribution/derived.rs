@@ -60,13 +60,32 @@ impl Distribution for ScaledDistribution {
     }
 }
 
-/// The equally weighted mixture of several distributions. With one for each posterior draw, it is
-/// the predictive distribution that allows for parameter uncertainty.
+/// The weighted mixture of several distributions. With one for each posterior draw, it is the
+/// predictive distribution that allows for parameter uncertainty.
 pub struct AverageDistribution<'a> {
     pub distributions: Vec<&'a dyn Distribution>,
+    /// The weight of each distribution. The weights are positive and sum to one.
+    pub weights: Vec<f64>,
 }
 
-impl AverageDistribution<'_> {
+impl<'a> AverageDistribution<'a> {
+    /// Returns the mixture of the distributions in proportion to their weights, which come first in
+    /// each pair. A distribution of weight zero is left out.
+    pub fn new(weighted: impl IntoIterator<Item = (f64, &'a dyn Distribution)>) -> Self {
+        let (mut weights, distributions): (Vec<f64>, Vec<_>) = weighted
+            .into_iter()
+            .filter(|&(weight, _)| weight > 0.0)
+            .unzip();
+        let total: f64 = weights.iter().sum();
+        for weight in &mut weights {
+            *weight /= total;
+        }
+        Self {
+            distributions,
+            weights,
+        }
+    }
+
     /// Returns the value of `quantity` under each of the distributions.
     pub fn evaluate_each(&self, quantity: impl Fn(&dyn Distribution) -> f64) -> Vec<f64> {
         self.distributions
@@ -75,23 +94,21 @@ impl AverageDistribution<'_> {
             .collect()
     }
 
-    /// Returns the average of at most `count` of the distributions, chosen at even intervals.
-    pub fn thinned(&self, count: usize) -> Self {
-        let chosen = stats::evenly_spaced_indices(
-            count.min(self.distributions.len()),
-            self.distributions.len(),
-        );
-        Self {
-            distributions: chosen
-                .into_iter()
-                .map(|index| self.distributions[index])
-                .collect(),
-        }
+    /// Returns the mixture of the distributions with these `indices`.
+    pub fn select(&self, indices: impl IntoIterator<Item = usize>) -> Self {
+        let weighted = |index: usize| (self.weights[index], self.distributions[index]);
+        Self::new(indices.into_iter().map(weighted))
     }
 
-    /// Returns the mean of `value_of` over the distributions.
+    /// Returns the mixture of at most `count` of the distributions, chosen at even intervals.
+    pub fn thinned(&self, count: usize) -> Self {
+        let total = self.distributions.len();
+        self.select(stats::evenly_spaced_indices(count.min(total), total))
+    }
+
+    /// Returns the weighted mean of `value_of` over the distributions.
     fn mean_of(&self, value_of: impl Fn(&dyn Distribution) -> f64) -> f64 {
-        stats::mean(&self.evaluate_each(value_of))
+        stats::dot(&self.weights, &self.evaluate_each(value_of))
     }
 }
 
@@ -101,16 +118,23 @@ impl Distribution for AverageDistribution<'_> {
     }
 
     fn cdf_and_density(&self, y: f64) -> CdfAndDensity {
-        let weight = 1.0 / self.distributions.len() as f64;
         let mut sums = CdfAndDensity::default();
-        for distribution in &self.distributions {
+        for (&weight, distribution) in self.weights.iter().zip(&self.distributions) {
             sums.add_weighted(weight, distribution.cdf_and_density(y));
         }
         sums
     }
 
     fn log_density(&self, y: f64) -> f64 {
-        self.mean_of(|distribution| distribution.density(y)).ln()
+        let mut terms = self.evaluate_each(|distribution| distribution.log_density(y));
+        for (term, weight) in terms.iter_mut().zip(&self.weights) {
+            *term += weight.ln();
+        }
+        stats::log_sum_exp(&terms)
+    }
+
+    fn density(&self, y: f64) -> f64 {
+        self.mean_of(|distribution| distribution.density(y))
     }
 
     fn lower_partial_moment(&self, bound: f64) -> f64 {

@@ -42,6 +42,7 @@ pub static KIND: Kind = Kind {
     data_dependent_options: &["initial_variance"],
     capabilities: Capabilities {
         quasi_likelihood: true,
+        resamples_shocks: true,
         ..Capabilities::VOLATILITY
     },
     ..specification::kind::<EgarchOptions>(

@@ -20,6 +20,7 @@ mod gjr;
 mod log_variance_grid;
 mod observation_driven;
 mod origin_forecasts;
+mod past_shocks;
 mod residual_forecast;
 mod scale_mixture;
 mod shock_sampler;
@@ -55,6 +56,7 @@ pub static KIND: Kind = Kind {
     data_dependent_options: &["initial_variance"],
     capabilities: Capabilities {
         quasi_likelihood: true,
+        resamples_shocks: true,
         ..Capabilities::VOLATILITY
     },
     ..specification::kind::<GarchOptions>(

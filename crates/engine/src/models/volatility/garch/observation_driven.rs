@@ -23,7 +23,10 @@ use tractable_core::stats;
 
 use super::dynamics::VarianceDynamics;
 use super::origin_forecasts::GarchOriginForecasts;
-use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
+use super::past_shocks::PastShocks;
+use super::residual_forecast::{
+    ShiftedResidual, forecast_without_marginals, limit_next_variance, one_step_marginal,
+};
 use super::{forecast_recursion, forecast_series};
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::volatility::process::{
@@ -305,7 +308,17 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
         let dynamics = self.equation.dynamics_at(params)?;
-        let variance = limit_next_variance(self.variances(&dynamics, e)?[e.len()]);
+        let variances = self.variances(&dynamics, e)?;
+        let variance = limit_next_variance(variances[e.len()]);
+        if let Some(count) = future.resampled_shocks
+            && let Some(shocks) = PastShocks::new(e, &variances).latest(e.len(), count)
+        {
+            let mut forecast = shocks.into_forecast(dynamics, variance, future.horizon);
+            if let Some(&mean) = means.first() {
+                forecast.marginals = vec![vec![one_step_marginal(&dynamics, variance, mean)]];
+            }
+            return Ok(forecast);
+        }
         // The caller asks for some marginals but not all only if the mean has lags.
         if future.method == ForecastMethod::Series && (1..future.horizon).contains(&means.len()) {
             return Err(forecast_series::not_applicable_error("the mean has lags"));
@@ -356,7 +369,8 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         dynamics.fill_variances(&e[..origins.end - 1], &mut variances);
         Some(Box::new(GarchOriginForecasts::new(
             dynamics,
-            &variances,
+            &e[..origins.end - 1],
+            variances,
             origins.start,
             marginal_horizons,
         )))

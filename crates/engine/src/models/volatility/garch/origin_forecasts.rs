@@ -10,19 +10,21 @@
 //! that node alone. So no forecast depends on a later residual.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::dynamics::VarianceDynamics;
 use super::forecast_recursion::{LogVarianceChain, MAX_LOG_VARIANCE_CHANGE, NEGLIGIBLE_WEIGHT};
 use super::log_variance_grid::{GRID_STEP, INTERPOLATION_NODES, LagrangeWeights};
-use super::residual_forecast::{ShiftedResidual, forecast_without_marginals, limit_next_variance};
+use super::past_shocks::{PastShocks, ShockWindow};
+use super::residual_forecast::{
+    ShiftedResidual, forecast_without_marginals, limit_next_variance, one_step_marginal,
+};
 use super::scale_mixture::ScaleMixture;
 use super::shock_sampler::draw_shocks;
 use super::shock_table::ShockTable;
-use crate::models::BoxedDistribution;
 use crate::models::volatility::process::{ResidualForecast, ResidualOriginForecasts};
+use crate::models::{BoxedDistribution, ForecastPeriods};
 use crate::numeric::banded_chain::NodeWeights;
-use crate::numeric::distribution::Mixture;
 use crate::numeric::random::Rng;
 use crate::numeric::vector;
 
@@ -130,15 +132,22 @@ pub struct GarchOriginForecasts<D> {
     later_horizons: Vec<usize>,
     /// The distributions at the `later_horizons`, if there are any.
     multi_step: Option<MultiStepDistributions>,
+    /// The residual of every period before the last origin.
+    e: Vec<f64>,
+    /// σ² of every period up to the last origin's first target.
+    variances: Vec<f64>,
+    /// The standardised residuals, which are computed if a forecast resamples them.
+    past_shocks: OnceLock<PastShocks>,
 }
 
 impl<D: VarianceDynamics> GarchOriginForecasts<D> {
     /// Prepares the forecasts from `first_origin` on, with marginal distributions at the increasing
-    /// `marginal_horizons`. `variances` holds σ² of every period up to the last origin's first
-    /// target.
+    /// `marginal_horizons`. `e` holds the residuals before the last origin, and `variances` holds σ²
+    /// of those periods and the next.
     pub fn new(
         dynamics: D,
-        variances: &[f64],
+        e: &[f64],
+        variances: Vec<f64>,
         first_origin: usize,
         marginal_horizons: &[usize],
     ) -> Self {
@@ -163,17 +172,39 @@ impl<D: VarianceDynamics> GarchOriginForecasts<D> {
             next_variances,
             later_horizons,
             multi_step,
+            e: e.to_vec(),
+            variances,
+            past_shocks: OnceLock::new(),
         }
+    }
+
+    /// Returns the shocks that the paths from `origin` resample, if the `future` asks for that.
+    fn shocks_to_resample(&self, origin: usize, future: &ForecastPeriods) -> Option<ShockWindow> {
+        let count = future.resampled_shocks?;
+        self.past_shocks
+            .get_or_init(|| PastShocks::new(&self.e, &self.variances))
+            .latest(origin, count)
     }
 }
 
 impl<D: VarianceDynamics> ResidualOriginForecasts for GarchOriginForecasts<D> {
-    fn forecast(&self, origin: usize, means: &[f64], horizon: usize) -> Option<ResidualForecast> {
+    fn forecast(
+        &self,
+        origin: usize,
+        means: &[f64],
+        future: &ForecastPeriods,
+    ) -> Option<ResidualForecast> {
         let variance = *self.next_variances.get(origin - self.first_origin)?;
-        let mut forecast = forecast_without_marginals(self.dynamics, variance, horizon);
+        let first = one_step_marginal(&self.dynamics, variance, means[0]);
+        if let Some(shocks) = self.shocks_to_resample(origin, future) {
+            return Some(ResidualForecast {
+                marginals: vec![vec![first]],
+                ..shocks.into_forecast(self.dynamics, variance, future.horizon)
+            });
+        }
+        let mut forecast = forecast_without_marginals(self.dynamics, variance, future.horizon);
         forecast.marginals.resize_with(means.len(), Vec::new);
-        let first = self.dynamics.shocks().residual_distribution(variance);
-        forecast.marginals[0].push(Box::new(Mixture::from(first).shifted(means[0])));
+        forecast.marginals[0].push(first);
         for (index, &horizon) in self.later_horizons.iter().enumerate() {
             if horizon <= means.len() {
                 let residual = self.multi_step.as_ref()?.interpolate(variance, index)?;
@@ -192,13 +223,17 @@ impl<D: VarianceDynamics> ResidualOriginForecasts for GarchOriginForecasts<D> {
     fn simulate_block(
         &self,
         origin: usize,
-        path_count: usize,
+        future: &ForecastPeriods,
         rng: &mut Rng,
         residuals: &mut [f64],
         variances: &mut [f64],
     ) {
         let dynamics = self.dynamics;
-        draw_shocks(*dynamics.shocks(), rng, residuals);
+        let path_count = residuals.len() / future.horizon;
+        match self.shocks_to_resample(origin, future) {
+            Some(shocks) => residuals.fill_with(|| shocks.draw(rng)),
+            None => draw_shocks(*dynamics.shocks(), rng, residuals),
+        }
         let mut next_variances = vec![self.next_variances[origin - self.first_origin]; path_count];
         vector::vectorised(
             #[inline(always)]

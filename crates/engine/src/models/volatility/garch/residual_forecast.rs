@@ -16,6 +16,15 @@ pub fn limit_next_variance(variance: f64) -> f64 {
     variance.clamp(1e-200, 1e200)
 }
 
+/// Returns the distribution of the next observation, whose residual has this `variance`.
+pub fn one_step_marginal(
+    dynamics: &impl VarianceDynamics,
+    variance: f64,
+    mean: f64,
+) -> BoxedDistribution {
+    Box::new(Mixture::from(dynamics.shocks().residual_distribution(variance)).shifted(mean))
+}
+
 /// Returns the path sampler and the tail indices of a forecast over `horizon` periods, the first of
 /// which has this `variance`. The marginal distributions and the moments are left empty.
 pub fn forecast_without_marginals(
