@@ -32,6 +32,8 @@ GJR_MODEL = 'kind = "garch"\nasymmetric = "signed"\nerrors = "skew-t"'
 NEGATIVE_BINOMIAL_MODEL = 'kind = "latent-ar"\nfamily = "negative-binomial"'
 # Each ratio between two jobs of this program is the median over these seeds.
 SEEDS = (1, 2, 3)
+# The number of times that each seed is run for a ratio near one, which the noise of a single timing would hide.
+FINE_RATIO_REPEATS = 5
 
 
 @dataclass
@@ -96,12 +98,13 @@ class Benchmarks:
         process.json()
         return process
 
-    def compare(self, label: str, job: Job, reference: Job) -> None:
-        """Prints the cost of `job` as a multiple of that of `reference`."""
-        trials = [(self.run(job, seed).cpu_seconds, self.run(reference, seed).cpu_seconds) for seed in SEEDS]
+    def compare(self, label: str, job: Job, reference: Job, decimals: int = 1) -> None:
+        """Prints the cost of `job` as a multiple of that of `reference`. A finer ratio repeats each seed."""
+        seeds = SEEDS * (1 if decimals == 1 else FINE_RATIO_REPEATS)
+        trials = [(self.run(job, seed).cpu_seconds, self.run(reference, seed).cpu_seconds) for seed in seeds]
         ratio = statistics.median(seconds / reference_seconds for seconds, reference_seconds in trials)
         seconds, reference_seconds = (statistics.median(column) for column in zip(*trials, strict=True))
-        print_row([label, f"{ratio:.1f}", f"{seconds:.2f} s against {reference_seconds:.2f} s"])
+        print_row([label, f"{ratio:.{decimals}f}", f"{seconds:.2f} s against {reference_seconds:.2f} s"])
 
     def compare_with_earlier(self, label: str, job: Job) -> None:
         """Prints the cost of a job, and how many times as fast it is as under the earlier program, if there is one."""
@@ -126,6 +129,17 @@ class Benchmarks:
             for horizon in (10, 252)
         )
         self.compare("GJR fit and forecast, 252 steps against ten", long, short)
+
+    def backtest_options(self) -> None:
+        """Measures what baselines and recalibration add to a one-day backtest of a GJR model with skewed t shocks."""
+        data = {"y": self.returns}
+        plain = self.job("backtest", data, GJR_MODEL)
+        for label, setting in (
+            ("three baselines", 'baselines = ["historical", "ewma", "filtered-historical"]'),
+            ("recalibration", "recalibrate = 1000"),
+        ):
+            job = self.job("backtest", data, f"{GJR_MODEL}\n[backtest]\n{setting}")
+            self.compare(f"GJR backtest with {label}, against none", job, plain, decimals=2)
 
     def gap(self) -> None:
         """Measures what 250 missing days cost lognormal-sv, with and without leverage."""
@@ -162,7 +176,6 @@ class Benchmarks:
         subprocess.run(command, cwd=self.scratch, check=True, capture_output=True)
         config = self.scratch / "prices.toml"
         self.compare_with_earlier("run of what init writes for daily prices", Job("run", config))
-        config.write_text(config.read_text() + "\n[backtest]\nhorizons = [1, 10]\n")
         process = self.run(Job("backtest", config))
         detail = f"{process.cpu_seconds:.1f} s and {process.megabytes:.0f} MB"
         print_row(["its backtest of the second half, one and ten days ahead", "", detail])
@@ -206,6 +219,7 @@ class Benchmarks:
 # The methods of `Benchmarks` that can be named on the command line.
 MEASUREMENTS = [
     "garch_horizons",
+    "backtest_options",
     "gap",
     "large_counts",
     "var_size",

@@ -89,7 +89,7 @@ fn every_verdict_of_a_backtest_names_its_horizon() {
         output["answer"].as_str().unwrap(),
         &[
             "One day ahead, ",
-            "For the day that is 5 days ahead, ",
+            "For the sum of 5 days, ",
             "value at risk for the sum of 5 days",
         ],
     );

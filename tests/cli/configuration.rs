@@ -195,7 +195,7 @@ fn init_proposes_a_model_for_each_sort_of_file() {
     assert_eq!(candidates["models"].as_array().unwrap().len(), 4);
     assert_contains_all(
         &scratch.read_text("r.toml"),
-        &["\n[forecast]", "# [backtest]"],
+        &["\n[forecast]", "\n[backtest]"],
     );
     for name in ["r", "us-macro", "oil-large-moves"] {
         let flags = "--strict --set states.draws=20 --set forecast.horizon=1";

@@ -130,7 +130,7 @@ fn init_writes_two_seasonal_candidate_models_that_run_and_backtest() {
         &scratch.run_ok("run y.toml --out o --strict --set forecast.horizon=2"),
         &["ranked by DIC", "rate_ratio[step1]"],
     );
-    scratch.run_ok("backtest y.toml --out b --set backtest.start=2003-10 --set data.to=2004-06");
+    scratch.run_ok("backtest y.toml --out b --set backtest.start=2003-10 --set data.to=2004-06 --set backtest.horizons=1");
 }
 
 #[test]

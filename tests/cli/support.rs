@@ -17,6 +17,7 @@ use arrow_array::types::Float64Type;
 use arrow_cast::cast;
 use arrow_schema::DataType;
 use arrow_select::concat::concat_batches;
+use arrow_select::filter::filter_record_batch;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
@@ -224,6 +225,17 @@ impl ParquetTable {
                     .unwrap_or(f64::NAN)
             })
             .collect()
+    }
+
+    /// Returns the rows whose column `name`, cast to text, has this `value`.
+    pub fn rows_with(&self, name: &str, value: &str) -> Self {
+        let selected = self
+            .strings(name)
+            .into_iter()
+            .map(|text| Some(text == value));
+        Self {
+            batch: filter_record_batch(&self.batch, &selected.collect()).unwrap(),
+        }
     }
 
     /// Returns the Arrow type of the column `name`.

@@ -56,7 +56,7 @@ fn describe_choice(
     chosen: &Candidate,
 ) -> String {
     let mut subject = mention(chosen);
-    if evaluation.info.is_recalibrated() && !chosen.is_baseline {
+    if evaluation.info.is_recalibrated() && !chosen.is_baseline && recommendation.horizon == 1 {
         subject += " with recalibration";
     }
     let noun = recommendation.criterion.noun();
@@ -69,6 +69,9 @@ fn describe_choice(
         }
         _ if is_alone => format!("{subject} was compared with nothing; {no_comparison}"),
         (Criterion::JointLoss, 1) => format!("use {subject}: it alone passes its tests of risk"),
+        (Criterion::JointLoss, count) if recommendation.horizon > 1 => {
+            format!("use {subject}: of the {count} that pass, it has the least joint loss")
+        }
         (Criterion::JointLoss, count) => format!(
             "use {subject}: of the {count} that pass their tests of risk, it has the least joint \
              loss of value at risk and expected shortfall"
@@ -102,16 +105,19 @@ fn describe_rival(
     chosen: &Candidate,
     rival: &Candidate,
 ) -> String {
-    let name = mention(rival);
-    if let Some(fault) = &rival.fault {
-        return if rival.loss < chosen.loss {
-            format!(
+    let mut name = mention(rival);
+    match &rival.fault {
+        Some(fault) if rival.loss < chosen.loss => {
+            return format!(
                 "{name} has a lower {}, but {fault}",
                 recommendation.criterion.noun()
-            )
-        } else {
-            format!("{name} is ruled out, because {fault}")
-        };
+            );
+        }
+        Some(fault) if rival.loss.is_nan() => {
+            return format!("{name} is ruled out, because {fault}");
+        }
+        Some(_) => name += ", which is ruled out,",
+        None => {}
     }
     let mut size = String::new();
     if recommendation.criterion != Criterion::JointLoss {
@@ -195,7 +201,7 @@ fn sentences(evaluation: &Evaluation, recommendation: &Recommendation) -> Vec<St
     let mut sentences = vec![sentence(&format!("{opening}, {choice}"))];
     let mut rivals = rivals(recommendation, chosen);
     // The clauses on the chosen candidate's lead come first, so that "its" refers to that candidate.
-    rivals.sort_by_key(|rival| rival.fault.is_some());
+    rivals.sort_by_key(|rival| rival.loss.is_nan() || rival.loss < chosen.loss);
     let clauses: Vec<String> = (rivals.iter())
         .map(|rival| describe_rival(recommendation, chosen, rival))
         .collect();
@@ -255,7 +261,7 @@ pub fn table(by_horizon: &[Recommendation]) -> Option<(String, TextTable)> {
         .first()
         .filter(|first| first.candidates.len() > 1)?;
     let noun = first.criterion.noun();
-    let header = ["model", "horizon", noun, "p", "standing"];
+    let header = ["model", "horizon", noun, "p"];
     let mut table = TextTable::new(header, 1).with_text_column("standing");
     for (index, recommendation) in by_horizon.iter().enumerate() {
         if index > 0 {

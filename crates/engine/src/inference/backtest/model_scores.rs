@@ -199,7 +199,7 @@ pub fn gap_critical_value(forecasts: usize, horizon: usize) -> f64 {
 /// Returns the standard error of the sum of `values` that overlap by `horizon − 1` periods (Newey
 /// and West 1987). The lags are the usual 4 (n / 100)^(2/9), plus twice the overlap.
 pub fn newey_west_standard_error(values: &[f64], horizon: usize) -> f64 {
-    if values.len() < 2 {
+    if values.len() < 2 || values.iter().any(|value| !value.is_finite()) {
         return f64::NAN;
     }
     let mean = stats::mean(values);

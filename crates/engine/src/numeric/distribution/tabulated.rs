@@ -5,7 +5,7 @@
 //! function is a straight line for a normal distribution, and bends only slowly for any other smooth
 //! one. Between the nodes, z(y) and its inverse are cubic Hermite polynomials whose slopes are limited
 //! so that they are monotone (Fritsch and Carlson 1980). Beyond the outer nodes they are straight
-//! lines. The quantiles of a Student t distribution then have a relative error below 1e-4.
+//! lines. The quantiles of a Student t distribution then have a relative error of about 1e-4 at most.
 //!
 //! For a distribution of counts the nodes are whole numbers, and F is constant between whole numbers.
 
@@ -18,7 +18,10 @@ use crate::numeric::special::{normal_cdf, normal_density, normal_quantile};
 
 /// The intended difference in normal score between neighbouring nodes. The interpolation error falls
 /// with its fourth power.
-const SCORE_STEP: f64 = 0.5;
+const SCORE_STEP: f64 = 0.4;
+/// The absolute normal score beyond which the nodes are twice as far apart. The probability beyond it
+/// is 2e-8, which adds little to a shortfall even in a heavy tail.
+const FAR_TAIL_SCORE: f64 = 5.5;
 /// The difference in normal score between the nodes that are taken from a sample. It is finer, because
 /// their slopes are only estimates.
 const SAMPLE_SCORE_STEP: f64 = 0.2;
@@ -157,17 +160,21 @@ fn nodes_beyond(
         let node = TableNode::evaluate(distribution, value);
         let change = direction * (node.score - last.score);
         let can_shorten = !is_count || length > 1.0;
-        if can_shorten && (change.is_nan() || change > 2.0 * SCORE_STEP) {
+        let step = if last.score.abs() < FAR_TAIL_SCORE {
+            SCORE_STEP
+        } else {
+            2.0 * SCORE_STEP
+        };
+        if can_shorten && (change.is_nan() || change > 2.0 * step) {
             length /= 2.0;
         } else if change > 0.0 {
-            // The step that would have changed the score as intended is lengthened or shortened by
-            // the ratio of the slope at its end to the mean slope over it.
+            // The next length follows from the slope here or, for counts, from that of this step.
             let slope = if node.slope.is_normal() {
                 node.slope
             } else {
                 change / length
             };
-            length = (SCORE_STEP / slope).clamp(length / 4.0, length * 4.0);
+            length = (step / slope).clamp(length / 4.0, length * 4.0);
             nodes.push(node);
             last = node;
         } else {

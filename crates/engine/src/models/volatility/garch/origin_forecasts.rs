@@ -231,7 +231,7 @@ impl<D: VarianceDynamics> ResidualOriginForecasts for GarchOriginForecasts<D> {
         let dynamics = self.dynamics;
         let path_count = residuals.len() / future.horizon;
         match self.shocks_to_resample(origin, future) {
-            Some(shocks) => residuals.fill_with(|| shocks.draw(rng)),
+            Some(shocks) => shocks.draw_into(rng, residuals),
             None => draw_shocks(*dynamics.shocks(), rng, residuals),
         }
         let mut next_variances = vec![self.next_variances[origin - self.first_origin]; path_count];

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rand::RngExt;
+use rand::Rng as _;
 
 use super::dynamics::VarianceDynamics;
 use crate::models::volatility::process::{ResidualForecast, SimulatedPeriod, fill_residuals};
@@ -55,10 +55,19 @@ impl PastShocks {
 }
 
 impl ShockWindow {
-    /// Draws one of the shocks.
-    #[inline]
-    pub fn draw(&self, rng: &mut Rng) -> f64 {
-        self.values[rng.random_range(self.range.clone())]
+    /// Fills `draws` with shocks that are drawn with replacement. Each takes 32 random bits, under which
+    /// the probabilities of n shocks differ by a fraction of at most n / 2³².
+    pub fn draw_into(&self, rng: &mut Rng, draws: &mut [f64]) {
+        let shocks = &self.values[self.range.clone()];
+        let mut bits = 0;
+        for (index, draw) in draws.iter_mut().enumerate() {
+            bits = if index % 2 == 0 {
+                rng.next_u64()
+            } else {
+                bits >> 32
+            };
+            *draw = shocks[((u64::from(bits as u32) * shocks.len() as u64) >> 32) as usize];
+        }
     }
 
     /// Returns a forecast without marginal distributions over `horizon` periods, the first of which has
@@ -75,7 +84,9 @@ impl ShockWindow {
                 let mut next_variance = variance;
                 let periods = std::iter::repeat_with(|| {
                     let variance = next_variance;
-                    let shock = self.draw(rng);
+                    let mut draw = [0.0];
+                    self.draw_into(rng, &mut draw);
+                    let [shock] = draw;
                     next_variance = dynamics.next_variance(variance, shock);
                     SimulatedPeriod {
                         residual: shock * variance.sqrt(),
