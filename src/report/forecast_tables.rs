@@ -5,7 +5,7 @@
 
 use tractable_core::error::Result;
 use tractable_core::text::{format_percent, format_significant};
-use tractable_engine::inference::Problem;
+use tractable_engine::inference::{ForecastBasis, Problem};
 
 use super::html::paragraph;
 use super::modelled_data::ModelledData;
@@ -129,11 +129,19 @@ fn risk_table(frame: &DataFrame, unit: PeriodUnit) -> Result<HeadedTable> {
         )?);
         Ok(line)
     })?;
+    let mut uncertainty = "the uncertainty of the parameters".to_string();
+    if frame
+        .texts("method")?
+        .first()
+        .is_some_and(|method| method == ForecastBasis::Recalibrated.name())
+    {
+        uncertainty += " or, at horizon 1, that of the recalibration";
+    }
     Ok(HeadedTable {
         heading: "Value at risk (VaR) and expected shortfall (ES), as positive losses".into(),
         explanation: format!(
             "\"That {period}\" is the one {period} at the horizon, and \"sum\" is the total of all the \
-             {period}s up to it. The intervals show the uncertainty of the parameters."
+             {period}s up to it. The intervals show {uncertainty}."
         ),
         table,
     })

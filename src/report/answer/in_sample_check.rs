@@ -10,6 +10,7 @@ use tractable_core::text::format_percent;
 use super::Reliability;
 use crate::report::exceedances::{Exceedances, format_expected};
 use crate::report::fit_results::FitResults;
+use crate::store::tables::ForecastTables;
 
 /// The share of the observations on one side of their median forecasts from which a model is called
 /// biased. Skewed errors alone leave the share well below this.
@@ -89,7 +90,15 @@ pub fn reliability(results: &FitResults, computation: &str) -> Result<Reliabilit
     }
     let [too_many, too_few] = faults;
     let mut reliability = Reliability::new(false, computation.into());
-    if exceedances.are_too_many() {
+    if results
+        .any_forecast()
+        .is_some_and(ForecastTables::is_recalibrated)
+    {
+        reliability.text += &format!(
+            " In sample and before recalibration, {finding}. The forecast is recalibrated on the \
+             latest of those errors."
+        );
+    } else if exceedances.are_too_many() {
         reliability.add_doubt(&format!("In sample, {finding}, so {too_many}."));
     } else if exceedances.are_too_few() {
         reliability.add_doubt(&format!("In sample, {finding}, so {too_few}."));

@@ -82,11 +82,15 @@ fn describe_choice(
 }
 
 /// Returns the candidates with which the `chosen` one is compared in words: the one with the least loss,
-/// the next that qualifies, and the best baseline or, if a baseline was chosen, the best model.
+/// the next that qualifies, and the best baseline or, if a baseline was chosen, the best model. That last
+/// is one that qualifies, if any does.
 fn rivals<'a>(recommendation: &'a Recommendation, chosen: &Candidate) -> Vec<&'a Candidate> {
     let candidates = &recommendation.candidates;
-    let best_of_other_role =
-        (candidates.iter()).find(|candidate| candidate.is_baseline != chosen.is_baseline);
+    let has_other_role = |candidate: &&Candidate| candidate.is_baseline != chosen.is_baseline;
+    let best_of_other_role = recommendation
+        .qualified()
+        .chain(candidates)
+        .find(has_other_role);
     let notable = [
         candidates.first(),
         recommendation.qualified().nth(1),
@@ -290,7 +294,7 @@ pub fn table(by_horizon: &[Recommendation]) -> Option<(String, TextTable)> {
     }
     let caption = format!(
         "Recommendation by horizon: a lower {noun} is better, and p tests the difference from the \
-         recommended one"
+         recommended one, or else from the first"
     );
     Some((caption, table))
 }

@@ -317,6 +317,12 @@ impl ForecastTables {
         }))
     }
 
+    /// Returns whether the forecast of the next period is recalibrated.
+    pub fn is_recalibrated(&self) -> bool {
+        let first_method = self.forecast.texts("method").unwrap_or_default().first();
+        first_method.is_some_and(|method| method == ForecastBasis::Recalibrated.name())
+    }
+
     /// Returns the tail probabilities of the table of risk, in increasing order.
     pub fn risk_levels(&self) -> Result<&[f64]> {
         // The table has a row for each target and tail probability.
