@@ -45,11 +45,21 @@ pub struct PooledForecast {
 }
 
 /// Returns a run's one-step log score in each period, joint over its series. It is NaN where there is
-/// none.
+/// none, and for a declared outlier.
 fn one_step_log_scores(run: &LoadedRun) -> Result<Vec<f64>> {
+    let problem = &run.fit.problem;
     let residuals = run.stored.table("residuals")?;
-    let by_period = (residuals.floats("log_predictive")?).chunks(run.fit.problem.data.y.len());
-    Ok(by_period.map(|terms| terms.iter().sum()).collect())
+    let by_period = (residuals.floats("log_predictive")?).chunks(problem.data.y.len());
+    let mut scores = Vec::new();
+    for (period, terms) in by_period.enumerate() {
+        let is_outlier = problem.is_declared_outlier(period);
+        scores.push(if is_outlier {
+            f64::NAN
+        } else {
+            terms.iter().sum()
+        });
+    }
+    Ok(scores)
 }
 
 /// Returns the sentence that gives the weights of the models with these `names`.

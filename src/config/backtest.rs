@@ -72,7 +72,7 @@ options! {
         /// The periods that are forecast but not scored, as a list of ranges such as
         /// `[["2020Q1", "2021Q2"]]`.
         exclude: Vec<ExcludedRange> = Vec::new(), by excluded_ranges;
-        /// The number of past one-step errors, such as 1000, by which each model's forecasts are
+        /// The number of past one-step forecasts, such as 1000, by which each model's forecasts are
         /// recalibrated. By default, or with 0, they are not.
         recalibrate: usize = 0, by recalibration_window;
         /// Whether the pool of a list of models is backtested too, as the model `(pool)`.

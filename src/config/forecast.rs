@@ -25,7 +25,7 @@ const MAX_FORECAST_DRAWS: usize = 10_000;
 /// The minimum number of simulated paths. Monte Carlo errors are estimated from batches of paths,
 /// and with fewer paths a batch would have no values in the tail.
 pub const MIN_SIMULATIONS: usize = 1_000;
-/// The number of past errors that suits the recalibration of daily returns. Ten of them lie in a 1% tail,
+/// The number of past forecasts that suits the recalibration of daily returns. Ten of them lie in a 1% tail,
 /// and they cover four years, which is short enough to follow a change in the shape of the tails.
 pub const USUAL_RECALIBRATION_WINDOW: usize = 1_000;
 
@@ -59,7 +59,7 @@ options! {
         /// The number of simulated paths that are written out. By default it is 4000, or fewer for
         /// long horizons.
         paths: Option<usize> = None, by parse_value::whole_number(0..=limits::MAX_FORECAST_VALUES);
-        /// The number of past one-step errors, such as 1000, by which the next period's distribution is
+        /// The number of past one-step forecasts, such as 1000, by which the next period's distribution is
         /// recalibrated. By default, or with 0, it is not.
         recalibrate: usize = 0, by recalibration_window;
         /// Whether a list of models also gets the forecast of their pool.

@@ -29,7 +29,7 @@ pub struct PlannedForecast {
     pub remarks: Vec<Remark>,
 }
 
-/// Returns the number of past errors by which the forecast of the `future` is recalibrated, if it is,
+/// Returns the number of past forecasts by which the forecast of the `future` is recalibrated, if it is,
 /// after checking that it can be.
 fn recalibration_window(
     config: &ForecastConfig,
@@ -44,7 +44,7 @@ fn recalibration_window(
     if !future.conditions.is_empty() {
         return Err(config.section.error(
             "recalibrate",
-            "the past errors are those of forecasts without conditions, so they cannot recalibrate \
+            "the past forecasts had no conditions, so they cannot recalibrate \
              one that has forecast.conditions or incomplete last rows. Remove this key, or remove the \
              conditions and set data.to to the last complete row",
         ));

@@ -10,7 +10,7 @@ use super::section::ConfigSection;
 pub struct RecalibrationRequest<'a> {
     /// The `[forecast]` or `[backtest]` table.
     pub section: &'a ConfigSection,
-    /// The number of past errors to learn from.
+    /// The number of past forecasts to learn from.
     pub window: usize,
     pub risk_levels: &'a [f64],
     /// The probability of the prediction intervals.
@@ -21,7 +21,7 @@ pub struct RecalibrationRequest<'a> {
 
 impl RecalibrationRequest<'_> {
     /// Checks that the forecasts from the end of `problem`'s data can be recalibrated. Returns a warning
-    /// if they can, but on too few past errors to be reliable.
+    /// if they can, but on too few past forecasts to be reliable.
     pub fn check(&self, problem: &Problem) -> Result<Option<String>> {
         if problem.model.is_count() {
             let message = format!(
@@ -35,14 +35,19 @@ impl RecalibrationRequest<'_> {
         let Some(shortage) = pit_shortage(count, self.risk_levels, self.interval_level) else {
             return Ok(None);
         };
-        let remedy = if problem.observations >= shortage.advised_count {
-            format!("Set recalibrate = {} or more", shortage.advised_count)
+        let mut remedy = self.remedy_for_short_data.to_string();
+        if problem.observations >= shortage.advised_count {
+            remedy = format!("Set recalibrate = {} or more", shortage.advised_count);
         } else {
-            format!(
-                "{}, ask for less extreme risk_levels or output.level, or remove recalibrate",
-                self.remedy_for_short_data
-            )
-        };
+            if self.window < shortage.advised_count {
+                remedy += &format!(" with recalibrate = {}", shortage.advised_count);
+            }
+            remedy +=
+                ", ask for a lower output.level or less extreme risk_levels, or remove recalibrate";
+        }
+        if shortage.is_of_value_at_risk {
+            remedy += ". If you need no value at risk, set risk_levels = []";
+        }
         let message = format!("{}. {remedy}", shortage.description);
         if shortage.is_fatal {
             return Err(self.section.error("recalibrate", message));

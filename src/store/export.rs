@@ -46,6 +46,7 @@ pub static EXPORT: OutputLayout = OutputLayout {
         "risk_tests.csv",
         "backtest_parameters.csv",
         "backtest_fits.csv",
+        "pool_weights.csv",
         "series.csv",
         "comparison.csv",
         "estimates.csv",

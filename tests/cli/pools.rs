@@ -165,7 +165,27 @@ fn each_series_of_a_panel_has_its_own_pool() {
     }
     assert_eq!(scratch.read_table("o/pool/forecast").batch.num_rows(), 20);
     let printed = scratch.run_ok("backtest c.toml --out b --set data.y=['a','b']");
-    assert_contains_all(&printed, &["Of the 2 series, the backtest recommends"]);
+    assert_contains_all(
+        &printed,
+        &[
+            "Of the 2 series, the backtest recommends",
+            "(one period ahead)",
+        ],
+    );
+    let recommended = scratch.read_table("b/series").strings("recommended");
+    for (name, model) in ["a", "b"].into_iter().zip(recommended) {
+        let of_series = scratch.run_json(&format!("summary b/series/{name}"));
+        assert_eq!(of_series["recommended"].as_str().unwrap_or_default(), model);
+    }
+    scratch.run_ok("export b");
+    scratch.run_ok("export o");
+    for file in ["b/csv/pool_weights.csv", "o/pool/csv/pool_weights.csv"] {
+        assert!(
+            scratch
+                .read_text(file)
+                .starts_with("series,origin,model,weight")
+        );
+    }
     assert_eq!(
         scratch.read_table("b/pool_weights").batch.num_rows(),
         2 * 40 * 2

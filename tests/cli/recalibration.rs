@@ -69,7 +69,7 @@ fn a_recalibrated_garch_is_filtered_historical_simulation() {
     let y = simulated_returns(400, 1);
     let scratch = scratch_with(&y, GARCH);
     let notices = scratch.run_stderr("run c.toml --out r");
-    assert_contains_all(&notices, &["last 200 one-step errors", "resample"]);
+    assert_contains_all(&notices, &["last 200 one-step forecasts", "resample"]);
     let risk = scratch.read_table("r/risk");
     let [value_at_risk, shortfall, two_day] = filtered_historical_risks(&y);
     assert_eq!(risk.strings("method"), ["recalibrated", "resampled"]);
@@ -171,7 +171,7 @@ fn resampled_shocks_give_egarch_an_expected_shortfall_beyond_one_step() {
 }
 
 #[test]
-fn too_few_past_errors_and_counts_are_refused() {
+fn too_few_past_forecasts_and_counts_are_refused() {
     let scratch = scratch_with(&simulated_returns(300, 5), GARCH);
     for (command, table) in [("run", "forecast"), ("backtest", "backtest")] {
         let with = |setting: &str| {
@@ -180,7 +180,12 @@ fn too_few_past_errors_and_counts_are_refused() {
         let key = format!("{table}.recalibrate");
         scratch.assert_input_error(
             &with("risk_levels=[0.001]"),
-            &[&key, "0.1% value at risk", "1000"],
+            &[
+                &key,
+                "0.1% value at risk",
+                "with recalibrate = 5000",
+                "risk_levels = []",
+            ],
         );
         scratch.assert_input_error(&with("recalibrate=10"), &[&key, "Set recalibrate = 200"]);
         scratch.assert_input_error(&with("recalibrate=true"), &[&key, "such as 1000"]);
@@ -191,5 +196,65 @@ fn too_few_past_errors_and_counts_are_refused() {
     let scratch = scratch_with(&counts, FIXED_MODELS[7]);
     for command in ["run", "backtest"] {
         scratch.assert_input_error(&format!("{command} c.toml"), &["recalibrate", "counts"]);
+    }
+}
+
+#[test]
+fn a_backtest_warns_unless_it_is_recalibrated_as_the_forecast_is() {
+    let scratch = scratch_with(&simulated_returns(300, 5), GARCH);
+    for table in ["forecast", "backtest"] {
+        let warnings = scratch.run_stderr(&format!(
+            "backtest c.toml --out {table} --set {table}.recalibrate=0"
+        ));
+        assert_contains_all(
+            &warnings,
+            &[&format!("recalibrate = {WINDOW} under [{table}] too")],
+        );
+    }
+}
+
+/// The shock scale of a declared outlier is fitted to that outlier, so its residual looks ordinary.
+#[test]
+fn a_declared_outlier_enters_neither_the_pits_nor_the_weights_of_a_pool() {
+    let scratch = ScratchDir::new();
+    let mut y = normal_noise(150, 1);
+    let x = normal_noise(150, 2);
+    y[100] = -15.0;
+    let rows = (0..150).map(|t| format!("{},{},{}", month_start(t), y[t], x[t]));
+    scratch.write("y.csv", csv_text("date,y,x", rows));
+    let model = "kind = 'var'\nlags = 1";
+    scratch.write(
+        "c.toml",
+        format!(
+            "[data]\npath = 'y.csv'\ntime = 'date'\ny = ['y', 'x']\n\
+             [[model]]\nname = 'plain'\n{model}\n\
+             [[model]]\nname = 'declared'\n{model}\noutliers = ['{}']\n\
+             [forecast]\nhorizon = 1\nrisk_levels = []\nrecalibrate = 1000\npool = true\n",
+            month_start(100)
+        ),
+    );
+    scratch.run_ok("run c.toml --out o");
+    for (model, count) in [("plain", 149), ("declared", 148)] {
+        let notices = scratch.run_stderr(&format!("forecast o/{model} --out {model}"));
+        assert_contains_all(&notices, &[&format!("last {count} one-step forecasts")]);
+    }
+    let log_scores_of = |model: &str| {
+        let terms = scratch
+            .read_table(&format!("o/{model}/residuals"))
+            .floats("log_predictive");
+        let mut scores: Vec<f64> = terms.chunks(2).map(|period| period.iter().sum()).collect();
+        scores.remove(99);
+        scores
+    };
+    let plain = log_scores_of("plain");
+    let declared = log_scores_of("declared");
+    let pooled_score = |weight: f64| -> f64 {
+        (plain.iter().zip(&declared))
+            .map(|(a, b)| (weight * a.exp() + (1.0 - weight) * b.exp()).ln())
+            .sum()
+    };
+    let weight = scratch.read_table("o/pool_weights").floats("weight")[0];
+    for step in 0..=1_000 {
+        assert!(pooled_score(weight) >= pooled_score(f64::from(step) / 1_000.0) - 1e-6);
     }
 }

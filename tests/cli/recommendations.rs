@@ -132,3 +132,69 @@ fn without_risk_the_least_crps_is_recommended_at_each_horizon() {
     assert_eq!(manifest["recommendations"][1]["model"], "mean");
     assert_eq!(manifest["recommendations"][1]["criterion"], "crps");
 }
+
+/// Without a breach the smaller value at risk has the lower loss on every day, which is no evidence.
+#[test]
+fn a_short_record_neither_passes_a_model_nor_gives_it_a_clear_lead() {
+    let y: Vec<f64> = (normal_noise(360, 1).iter())
+        .map(|y| y.clamp(-1.9, 1.9))
+        .collect();
+    let models = [
+        normal_model("narrow", 0.0, 0.85),
+        normal_model("true", 0.0, 1.0),
+    ];
+    let manifest = backtest(&y, &models, "risk_levels = [0.01]");
+    let reason = reason(&manifest, 0);
+    assert_contains_all(
+        reason,
+        &["for now", "too short to confirm", "500 forecasts"],
+    );
+    assert!(
+        !reason.contains("clear") && !reason.contains("pass"),
+        "{reason}"
+    );
+}
+
+#[test]
+fn a_candidate_that_is_ruled_out_at_the_shortest_horizon_is_so_at_the_others() {
+    // The 5% expected shortfall of the random walk is a gain if the last value exceeds 2.06 standard
+    // deviations of a change. For the sum of two periods, it takes 2.31.
+    let mut y: Vec<f64> = (normal_noise(360, 1).iter())
+        .map(|y| y.clamp(-2.0, 2.0))
+        .collect();
+    let squared_changes: Vec<f64> = y
+        .windows(2)
+        .map(|pair| (pair[1] - pair[0]).powi(2))
+        .collect();
+    y[350] = 2.2 * mean(&squared_changes).sqrt();
+    let settings =
+        "risk_levels = [0.05]\nhorizons = [1, 2]\nsimulations = 1000\nbaselines = ['random-walk']";
+    let manifest = backtest(&y, &[normal_model("true", 0.0, 1.0)], settings);
+    assert_contains_all(reason(&manifest, 0), &["it alone", "not always a loss"]);
+    assert_contains_all(reason(&manifest, 1), &["it alone"]);
+}
+
+#[test]
+fn the_answer_and_the_warnings_say_what_could_not_be_tested() {
+    let scratch = ScratchDir::new();
+    scratch.write("y.csv", single_column_csv("y", &normal_noise(80, 1)));
+    let settings = "[backtest]\nstart = 51\nhorizons = [1, 10]\nsimulations = 1000";
+    scratch.write_config("", &(normal_model("true", 0.0, 1.0) + settings));
+    let (_, warnings) = scratch.run_expecting(
+        0,
+        "backtest c.toml --out all --set backtest.baselines=['historical']",
+    );
+    assert_contains_all(&warnings, &["starts with 50 values", "1% value at risk"]);
+    let printed = scratch.run_json(
+        "backtest c.toml --out few --set backtest.exclude=[[56,80]] --set backtest.risk_levels=[]",
+    );
+    assert_contains_all(
+        printed["answer"].as_str().unwrap(),
+        &[
+            "No forecast 10 periods ahead could be scored",
+            "too short to test its intervals",
+        ],
+    );
+    let (output, warnings) = scratch.run_expecting(0, "compare all few");
+    assert_contains_all(&(output + &warnings), &["score different targets"]);
+}

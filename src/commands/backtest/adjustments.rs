@@ -10,16 +10,23 @@ use crate::commands::pool_members;
 use crate::config::Config;
 
 /// Checks that every model can be recalibrated, if the `plan` asks for that. Returns the remarks on what
-/// is recalibrated, and on any shortage of past errors.
+/// is recalibrated, and on any shortage of past forecasts.
 pub fn check_recalibration(
     config: &Config,
     models: &[BacktestModel],
     plan: &BacktestPlan,
 ) -> Result<Vec<Remark>> {
-    let Some(window) = plan.recalibration else {
-        return Ok(Vec::new());
-    };
     let mut remarks = Vec::new();
+    let forecast_window = (config.forecast.as_ref()).map(|forecast| forecast.options.recalibrate);
+    let Some(window) = plan.recalibration else {
+        if let Some(window @ 1..) = forecast_window {
+            remarks.push(Remark::Warning(format!(
+                "`run` would recalibrate its forecasts, but the backtest tests them as they are. Set \
+                 recalibrate = {window} under [backtest] too"
+            )));
+        }
+        return Ok(remarks);
+    };
     let mut one_step_only = Vec::new();
     for model in models {
         let warning = (config.backtest).check_recalibration(&model.initial_problem, plan)?;
@@ -32,8 +39,8 @@ pub fn check_recalibration(
         }
     }
     remarks.push(Remark::Notice(format!(
-        "each model's one-step forecasts are recalibrated on its last {window} errors. The log scores \
-         stay the model's own"
+        "each model's one-step forecasts are recalibrated on its last {window} forecasts. The log \
+         scores stay the model's own"
     )));
     if !one_step_only.is_empty() {
         remarks.push(Remark::Notice(format!(
@@ -42,9 +49,7 @@ pub fn check_recalibration(
             text::format_list(&one_step_only)
         )));
     }
-    if let Some(forecast) = &config.forecast
-        && forecast.options.recalibrate != window
-    {
+    if forecast_window.is_some_and(|other| other != window) {
         remarks.push(Remark::Warning(format!(
             "the backtest tests recalibrated forecasts, but `run` would not make the same ones. Set \
              recalibrate = {window} under [forecast] too"

@@ -86,6 +86,17 @@ pub fn remarks(
                  to beat. For a random walk in the price, use \"ewma\" or \"ar(0)\""
             )));
         }
+        if let Some(window) = baseline.window()
+            && let Some(&level) = plan.risk_levels.first()
+            && level * (window.min(observations) as f64) < 1.0
+        {
+            remarks.push(Remark::Warning(format!(
+                "`{baseline}` starts with {} values, which are too few for a {} value at risk. It takes \
+                 the worst of them, and so tends to understate the risk",
+                window.min(observations),
+                text::format_percent(level)
+            )));
+        }
         if let Some(window) = baseline.window().filter(|&window| window > observations) {
             remarks.push(Remark::Notice(format!(
                 "only {observations} observations come before backtest.start, so `{baseline}` uses \

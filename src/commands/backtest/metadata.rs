@@ -146,8 +146,8 @@ fn title(job: &BacktestJob) -> String {
     )
 }
 
-/// Builds the manifest entries of a finished backtest, apart from its recommendations. `records` has one entry for each model of
-/// the job, and `seconds` is the time that the whole backtest took.
+/// Builds the manifest entries of a finished backtest, apart from its recommendations. `records` has
+/// one entry for each model of the job, and `seconds` is the time that the whole backtest took.
 pub fn build_backtest_info(
     job: &BacktestJob,
     records: &[BacktestRecord],

@@ -11,6 +11,7 @@ use std::path::Path;
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::stats;
+use tractable_engine::inference::ForecastBasis;
 use tractable_engine::inference::backtest::model_scores::{
     JOINT_SERIES_LABEL, ModelLogScores, rank_by_log_score,
 };
@@ -289,6 +290,14 @@ fn rank_group<'a>(
     Ok(ranked_models)
 }
 
+/// Returns whether two of a group's `models`, from different backtests, scored different numbers of
+/// targets.
+fn score_different_targets(models: &[GroupModelScores]) -> bool {
+    let first = &models[0];
+    (models.iter())
+        .any(|other| other.dir != first.dir && other.forecast_count != first.forecast_count)
+}
+
 /// Appends the backtest's folder to the name of each model that shares its name with another model
 /// of the group.
 fn disambiguate_names(models: &mut [GroupModelScores]) {
@@ -338,10 +347,14 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
     let mut groups = BTreeMap::new();
     let mut converged = true;
     let mut unit = PeriodUnit::default();
+    let mut is_any_recalibrated = false;
     for folder in folders {
         let backtest = LoadedBacktest::open(folder)?;
         backtest.add_to_groups(&mut groups)?;
         converged &= backtest.converged;
+        let methods = backtest.forecasts.texts("method").unwrap_or_default();
+        is_any_recalibrated |=
+            (methods.iter()).any(|method| method == ForecastBasis::Recalibrated.name());
         unit = evaluation::period_unit(&backtest.forecasts)?;
         for warning in backtest.warnings {
             overview
@@ -367,6 +380,24 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
     if discrete_groups > 0 && discrete_groups < groups.len() {
         overview.notes.push(
             "backtests of counts are ranked separately from the others, since a probability is not on the scale of a density".into(),
+        );
+    }
+    if groups
+        .values()
+        .any(|models| score_different_targets(models))
+    {
+        overview.warnings.push(
+            "the backtests score different targets, as the column `forecasts` shows. The ranks and the \
+             gaps use the targets that they share, but the other scores cannot be compared. Give them \
+             the same backtest.exclude"
+                .into(),
+        );
+    }
+    if is_any_recalibrated {
+        overview.notes.push(
+            "recalibration leaves a model's log scores as they were, so this ranking does not show \
+             whether it helps. The summary of each backtest has the joint loss and the tests that do"
+                .into(),
         );
     }
     let mut ranked_models = Vec::new();

@@ -114,16 +114,16 @@ pub fn add_lines(
         let comment = "simple forecasts that a model should beat";
         add_line("backtest", "baselines", json!(baselines), comment);
     }
-    let past_errors = model.initial_problem.observations;
+    let pit_count = model.initial_problem.observations;
     if profile.is_returns
         && !is_panel
         && !has_user_recalibration
         && !model.full_problem.model.is_count()
-        && pit_shortage(past_errors, &plan.risk_levels, plan.level).is_none()
+        && pit_shortage(pit_count, &plan.risk_levels, plan.level).is_none()
     {
         let window = json!(USUAL_RECALIBRATION_WINDOW);
         if has_forecast {
-            let comment = "correct the tails by this many past one-step errors";
+            let comment = "correct the tails by this many past one-step forecasts";
             add_line("forecast", "recalibrate", window.clone(), comment);
         }
         add_line(

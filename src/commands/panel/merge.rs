@@ -12,7 +12,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use serde_json::Map;
+use serde_json::{Map, Value};
 use tractable_core::error::{Result, refuse};
 
 use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, report_outcomes};
@@ -23,11 +23,11 @@ use crate::commands::output::Output;
 use crate::commands::top_folder_lock::{TopFolderLock, check_conflicting_results};
 use crate::report::Console;
 use crate::report::tables::format_heading;
-pub use crate::store::{BACKTEST_PANEL, MLE_PANEL, PANEL};
 use crate::store::{
-    DataFrame, FolderKind, OutputSink, OverwritePolicy, StoredResults, export, folder_name,
-    parquet, subfolders,
+    BACKTEST, DataFrame, FolderKind, OutputSink, OverwritePolicy, StoredResults, export,
+    folder_name, parquet, subfolders,
 };
+pub use crate::store::{BACKTEST_PANEL, MLE_PANEL, PANEL};
 
 /// Appends the rows of one series to each of the `combined` tables, with a leading `series` column
 /// that holds its name. Returns an error, and appends nothing, if the series' folder is damaged or
@@ -124,6 +124,18 @@ fn series_table(series: &[PanelSeriesEntry], out: &Path) -> DataFrame {
         )
 }
 
+/// Returns the model that the backtest of a series recommends at the shortest horizon. It is empty if
+/// none qualifies, or if the series has no backtest.
+fn recommended_model(entry: &PanelSeriesEntry) -> String {
+    if entry.outcome.is_fitted()
+        && let Ok(manifest) = BACKTEST.open(&entry.folder)
+        && let Some(Value::String(model)) = manifest.details.get("recommended")
+    {
+        return model.clone();
+    }
+    String::new()
+}
+
 /// Combines the tables of the `series`, and writes them with their page to `out`, which
 /// `folder_lock` has locked. A series whose folder cannot be read is recorded as failed.
 pub(super) fn write_combined_tables(
@@ -154,7 +166,11 @@ pub(super) fn write_combined_tables(
     let fingerprint = panel_fingerprint(fitted.map(|outcome| outcome.fingerprint.clone()));
     let folder = layout.claim_replacing(out, &fingerprint)?;
     console.remarks(&folder.remarks());
-    folder.write_table("series", series_table(&series, out))?;
+    let mut series_table = series_table(&series, out);
+    if result_kind.folder_kind() == FolderKind::PanelBacktest {
+        series_table = series_table.with_texts("recommended", series.iter().map(recommended_model));
+    }
+    folder.write_table("series", series_table)?;
     for (name, frame) in result_kind.combined_table_names().zip(combined) {
         if !frame.columns.is_empty() {
             folder.write_table(name, frame)?;

@@ -1,5 +1,7 @@
 //! The answer of a backtest: which model to use, and whether its forecasts held.
 
+use std::collections::BTreeSet;
+
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::{self, format_percent, format_significant};
@@ -18,6 +20,9 @@ use crate::store::DataFrame;
 
 /// The largest number of failed checks that the line on reliability names. The verdicts have them all.
 const MAX_NAMED_FAULTS: usize = 2;
+/// The number of non-overlapping forecasts below which the intervals are not said to pass their check.
+/// With fewer, a 95% interval that misses four times too often would usually pass.
+const MIN_INDEPENDENT_FORECASTS: usize = 10;
 /// The number of parts into which the terminal's picture divides the forecasts.
 const SPARKLINE_PARTS: usize = 50;
 
@@ -70,13 +75,48 @@ fn coverage_sentence(evaluation: &Evaluation, model: &str) -> Result<Option<Stri
             format_significant(scores.floats("rmse")?[0], 3)
         );
     } else {
-        text += &format!(
-            "between {:.1}% and {:.1}% of the outcomes, depending on the series",
-            100.0 * stats::min(coverages.iter().copied()),
-            100.0 * stats::max(coverages.iter().copied())
-        );
+        let least = format!("{:.1}%", 100.0 * stats::min(coverages.iter().copied()));
+        let most = format!("{:.1}%", 100.0 * stats::max(coverages.iter().copied()));
+        if least == most {
+            text += &format!("{least} of the outcomes of each series");
+        } else {
+            text += &format!("between {least} and {most} of the outcomes, depending on the series");
+        }
     }
     Ok(Some(sentence(&text)))
+}
+
+/// Returns the first horizon at which `model` has too few scored forecasts for a check of its intervals.
+fn horizon_with_few_forecasts(evaluation: &Evaluation, model: &str) -> Result<Option<usize>> {
+    let scores = evaluation.series_scores(model)?;
+    for (&horizon, &count) in
+        (scores.integers("horizon")?.iter()).zip(scores.integers("forecasts")?)
+    {
+        if (count as usize) < MIN_INDEPENDENT_FORECASTS * horizon as usize {
+            return Ok(Some(horizon as usize));
+        }
+    }
+    Ok(None)
+}
+
+/// Returns a sentence for each horizon that was forecast and has none of the `recommendations`.
+fn unscored_horizon_sentences(
+    evaluation: &Evaluation,
+    recommendations: &[Recommendation],
+) -> Result<Vec<String>> {
+    let mut horizons: BTreeSet<usize> = (evaluation.tables.scores.integers("horizon")?.iter())
+        .map(|&horizon| horizon as usize)
+        .collect();
+    for recommendation in recommendations {
+        horizons.remove(&recommendation.horizon);
+    }
+    let describe = |horizon| {
+        format!(
+            "No forecast {} could be scored, because every outcome is missing or excluded.",
+            evaluation.unit.ahead(horizon)
+        )
+    };
+    Ok(horizons.into_iter().map(describe).collect())
 }
 
 /// Returns the line on whether the fits converged, and on the checks that `model` fails.
@@ -110,6 +150,12 @@ fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
     } else if is_record_short {
         format!(
             "`{model}` fails no check, but the record is too short for some tests of its value at risk"
+        )
+    } else if let Some(horizon) = horizon_with_few_forecasts(evaluation, model)? {
+        is_record_short = true;
+        format!(
+            "`{model}` fails no check, but the record is too short to test its intervals {}",
+            evaluation.unit.ahead(horizon)
         )
     } else {
         let scope = if horizons.len() > 1 {
@@ -188,6 +234,8 @@ pub fn answer(evaluation: &Evaluation, recommendations: &[Recommendation]) -> Re
     sentences.extend(on_risk);
     if sentences.is_empty() {
         sentences.push("No forecast could be scored, because no outcome was observed. Choose an earlier `backtest.start`.".into());
+    } else {
+        sentences.extend(unscored_horizon_sentences(evaluation, recommendations)?);
     }
     let mut picture = Picture::default();
     if let Some(first) = recommendations.first() {

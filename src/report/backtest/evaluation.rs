@@ -3,6 +3,7 @@
 
 use tractable_core::error::Result;
 use tractable_core::text::format_percent;
+use tractable_engine::inference::ForecastBasis;
 
 use super::risk_tests::{BreachCount, RiskTestView};
 use super::scores::{self, HorizonRanking};
@@ -83,6 +84,35 @@ impl<'a> Evaluation<'a> {
         let mut names = scores.texts("model").unwrap_or_default().iter();
         let row = names.position(|name| name == model);
         row.and_then(|row| scores.optional_flag("baseline", row)) == Some(true)
+    }
+
+    /// Returns whether the forecasts of `model` at `horizon` were recalibrated, or drawn from its past
+    /// shocks.
+    pub fn is_recalibrated(&self, model: &str, horizon: usize) -> bool {
+        let forecasts = &self.tables.forecasts;
+        let methods = forecasts.texts("method").unwrap_or_default();
+        let models = forecasts.texts("model").unwrap_or_default();
+        let horizons = forecasts.integers("horizon").unwrap_or_default();
+        let labels = [
+            ForecastBasis::Recalibrated.name(),
+            ForecastBasis::Resampled.name(),
+        ];
+        (0..methods.len()).any(|row| {
+            horizons[row] as usize == horizon
+                && models[row] == model
+                && labels.contains(&methods[row].as_str())
+        })
+    }
+
+    /// Returns the first horizon at which some forecast of `model` has no expected shortfall, if risk is
+    /// shown.
+    pub fn horizon_without_shortfall(&self, model: &str) -> Option<usize> {
+        let lacks_shortfall = |sequence: &&ForecastSequence| {
+            let shortfalls = sequence.floats("cumulative_expected_shortfall");
+            shortfalls.is_ok_and(|shortfalls| shortfalls.iter().any(|loss| loss.is_nan()))
+        };
+        let mut of_model = (self.risk_forecasts.iter()).filter(|sequence| sequence.model == model);
+        Some(of_model.find(lacks_shortfall)?.horizon)
     }
 
     /// Returns the ranking of the models at the shortest horizon.

@@ -5,6 +5,10 @@
 //! candidate has the least joint loss, averaged over the tail probabilities. Beyond one step, the tests
 //! and the loss are those of the sum, which is what a holder would lose.
 //!
+//! A record with few expected breaches cannot show that a value at risk is right. Nor can it test a
+//! difference in joint loss: without a breach the smaller value at risk wins on every day, so the
+//! Diebold-Mariano test would call a model that understates the risk clearly better than the true one.
+//!
 //! Otherwise it has the least continuous ranked probability score (CRPS). Several series differ in their
 //! units, so each one's CRPS is divided by that of the first baseline, or of the first model if there is
 //! no baseline, before they are averaged.
@@ -53,6 +57,8 @@ pub struct Recommendation {
     pub series: Vec<String>,
     /// The candidates, in increasing order of loss. There is at least one.
     pub candidates: Vec<Candidate>,
+    /// The number of forecasts that the tests of risk take, if the record is shorter than that.
+    pub required_forecasts: Option<usize>,
 }
 
 /// The loss of one sequence of forecasts.
@@ -100,15 +106,20 @@ impl SequenceLoss {
 
 impl Candidate {
     /// Averages the `parts` of a candidate's loss, which are its series or its tail probabilities, after
-    /// dividing each by its unit. A part whose unit is NaN was never scored, and is left out.
-    fn new(evaluation: &Evaluation, name: &str, parts: &[SequenceLoss], units: &[f64]) -> Self {
-        let scaled_parts = || parts.iter().zip(units).filter(|(_, unit)| !unit.is_nan());
+    /// dividing each by its divisor. A part whose divisor is NaN was never scored, and is left out.
+    fn new(evaluation: &Evaluation, name: &str, parts: &[SequenceLoss], divisors: &[f64]) -> Self {
+        let scaled_parts = || {
+            parts
+                .iter()
+                .zip(divisors)
+                .filter(|(_, divisor)| !divisor.is_nan())
+        };
         let loss_at = |origin: usize| {
-            let losses = scaled_parts().map(|(part, unit)| part.by_origin[origin] / unit);
+            let losses = scaled_parts().map(|(part, divisor)| part.by_origin[origin] / divisor);
             stats::mean(&stats::non_missing(&losses.collect::<Vec<_>>()))
         };
         let means: Vec<f64> = scaled_parts()
-            .map(|(part, unit)| part.mean / unit)
+            .map(|(part, divisor)| part.mean / divisor)
             .collect();
         Self {
             name: name.into(),
@@ -121,29 +132,38 @@ impl Candidate {
     }
 }
 
-/// Returns the first reason why the risk forecasts of `model` cannot be recommended at `horizon`, when
-/// the shortest horizon is `first_horizon`.
-fn risk_fault(
-    evaluation: &Evaluation,
-    model: &str,
-    first_horizon: usize,
-    horizon: usize,
-) -> Result<Option<String>> {
+/// Returns the first test that the risk forecasts of `model` fail at `horizon`, or else the first horizon
+/// at which they lack a measure.
+fn risk_fault(evaluation: &Evaluation, model: &str, horizon: usize) -> Result<Option<String>> {
     let tests = evaluation.risk_tests(model)?;
     for test in &tests {
         if test.covers_whole_horizon()?
-            && [first_horizon, horizon].contains(&test.horizon()?)
+            && test.horizon()? == horizon
             && let Some(failure) = test.failures()?.into_iter().next()
         {
             return Ok(Some(failure));
         }
     }
-    for sequence in &evaluation.risk_forecasts {
-        if sequence.model == model
-            && (sequence.floats("cumulative_expected_shortfall")?.iter()).any(|loss| loss.is_nan())
-        {
-            let ahead = evaluation.unit.ahead(sequence.horizon);
-            return Ok(Some(format!("it has no expected shortfall {ahead}")));
+    let describe = |horizon| {
+        format!(
+            "it has no expected shortfall {}",
+            evaluation.unit.ahead(horizon)
+        )
+    };
+    Ok(evaluation.horizon_without_shortfall(model).map(describe))
+}
+
+/// Returns the number of forecasts that the tests of `model`'s risk at `horizon` take, if its record is
+/// too short for any of them.
+fn required_forecasts(
+    evaluation: &Evaluation,
+    model: &str,
+    horizon: usize,
+) -> Result<Option<usize>> {
+    // The smallest tail probability comes first, and needs the longest record.
+    for test in evaluation.risk_tests(model)? {
+        if test.covers_whole_horizon()? && test.horizon()? == horizon && test.is_record_short()? {
+            return Ok(Some(test.required_forecasts()?));
         }
     }
     Ok(None)
@@ -166,18 +186,19 @@ fn sequences_by_candidate<'a>(
 
 /// Returns the divisor of each series' CRPS. It is that of the `preferred` candidate, or of the first
 /// other one that has a positive CRPS.
-fn crps_units(losses: &[Vec<SequenceLoss>], preferred: usize) -> Vec<f64> {
-    let unit_of = |series: usize| {
+fn crps_divisors(losses: &[Vec<SequenceLoss>], preferred: usize) -> Vec<f64> {
+    let divisor_of = |series: usize| {
         let candidates = std::iter::once(&losses[preferred]).chain(losses);
         let mut means = candidates.map(|parts| parts[series].mean);
         means.find(|&mean| mean > 0.0).unwrap_or(f64::NAN)
     };
-    (0..losses[0].len()).map(unit_of).collect()
+    (0..losses[0].len()).map(divisor_of).collect()
 }
 
 impl Recommendation {
-    /// Orders the candidates at one `horizon`, when the shortest is `first_horizon`.
-    fn new(evaluation: &Evaluation, first_horizon: usize, horizon: usize) -> Result<Self> {
+    /// Orders the candidates at one `horizon`. `first` is the recommendation at the shortest horizon, if
+    /// this is a longer one.
+    fn new(evaluation: &Evaluation, horizon: usize, first: Option<&Self>) -> Result<Self> {
         let judges_risk = !evaluation.risk_forecasts.is_empty();
         let sequences = if judges_risk {
             sequences_by_candidate(&evaluation.risk_forecasts, horizon)
@@ -196,18 +217,21 @@ impl Recommendation {
             (false, 1) => Criterion::Crps,
             (false, _) => Criterion::RelativeCrps,
         };
-        let mut units = vec![1.0; sequences[0].len()];
+        let mut divisors = vec![1.0; sequences[0].len()];
         if criterion == Criterion::RelativeCrps {
             let mut models = sequences.iter().map(|parts| parts[0].model);
             let first_baseline = models.position(|model| evaluation.is_baseline(model));
-            units = crps_units(&losses, first_baseline.unwrap_or(0));
+            divisors = crps_divisors(&losses, first_baseline.unwrap_or(0));
         }
         let mut candidates = Vec::new();
         for (parts, part_losses) in sequences.iter().zip(&losses) {
             let name = parts[0].model;
-            let mut candidate = Candidate::new(evaluation, name, part_losses, &units);
+            let mut candidate = Candidate::new(evaluation, name, part_losses, &divisors);
             if judges_risk {
-                candidate.fault = risk_fault(evaluation, name, first_horizon, horizon)?;
+                candidate.fault = first.and_then(|first| first.fault_of(name));
+                if candidate.fault.is_none() {
+                    candidate.fault = risk_fault(evaluation, name, horizon)?;
+                }
             } else {
                 candidate.crps_by_series = part_losses.iter().map(|part| part.mean).collect();
             }
@@ -222,16 +246,27 @@ impl Recommendation {
             horizon,
             criterion,
             series,
+            required_forecasts: required_forecasts(evaluation, &candidates[0].name, horizon)?,
             candidates,
         })
     }
 
     /// Returns the recommendation at each horizon that has a scored forecast, shortest first.
     pub fn by_horizon(evaluation: &Evaluation) -> Result<Vec<Self>> {
-        let horizons = scores::horizons(&evaluation.tables.scores)?;
-        let at_horizon =
-            |&horizon: &i32| Self::new(evaluation, horizons[0] as usize, horizon as usize);
-        horizons.iter().map(at_horizon).collect()
+        let mut by_horizon = Vec::new();
+        for horizon in scores::horizons(&evaluation.tables.scores)? {
+            by_horizon.push(Self::new(evaluation, horizon as usize, by_horizon.first())?);
+        }
+        Ok(by_horizon)
+    }
+
+    /// Returns the reason why the candidate with this `name` is ruled out, if it is.
+    fn fault_of(&self, name: &str) -> Option<String> {
+        let mut candidates = self.candidates.iter();
+        candidates
+            .find(|candidate| candidate.name == name)?
+            .fault
+            .clone()
     }
 
     /// Returns the candidates that qualify, best first.
@@ -249,9 +284,18 @@ impl Recommendation {
         self.chosen().unwrap_or(&self.candidates[0])
     }
 
-    /// Returns the p-value of the Diebold-Mariano test that `other` has the leader's expected loss.
-    pub fn p_value_against_leader(&self, other: &Candidate) -> f64 {
-        diebold_mariano::p_value(&self.leader().losses, &other.losses, self.horizon)
+    /// Returns the p-value of the Diebold-Mariano test that `other` has the leader's expected loss, or
+    /// `None` if the record is too short for the test.
+    pub fn p_value_against_leader(&self, other: &Candidate) -> Option<f64> {
+        if self.required_forecasts.is_some() {
+            return None;
+        }
+        let p_value = diebold_mariano::p_value(&self.leader().losses, &other.losses, self.horizon);
+        if p_value.is_nan() {
+            None
+        } else {
+            Some(p_value)
+        }
     }
 }
 

@@ -56,14 +56,24 @@ fn describe_choice(
     chosen: &Candidate,
 ) -> String {
     let mut subject = mention(chosen);
-    if evaluation.info.is_recalibrated() && !chosen.is_baseline && recommendation.horizon == 1 {
+    if evaluation.is_recalibrated(&chosen.name, recommendation.horizon) {
         subject += " with recalibration";
     }
     let noun = recommendation.criterion.noun();
     let is_alone = recommendation.candidates.len() == 1;
     let no_comparison =
         "add `baselines` under `[backtest]` to see whether it beats simple forecasts";
+    let is_short = recommendation.required_forecasts.is_some();
     match (recommendation.criterion, recommendation.qualified().count()) {
+        (Criterion::JointLoss, _) if is_alone && is_short => {
+            format!("no test of risk rejects {subject}; {no_comparison}")
+        }
+        (Criterion::JointLoss, 1) if is_short => {
+            format!("use {subject} for now: it alone is not ruled out")
+        }
+        (Criterion::JointLoss, count) if is_short => format!(
+            "use {subject} for now: of the {count} that are not ruled out, it has the least joint loss"
+        ),
         (Criterion::JointLoss, _) if is_alone => {
             format!("{subject} passes its tests of risk; {no_comparison}")
         }
@@ -127,13 +137,12 @@ fn describe_rival(
     if recommendation.criterion != Criterion::JointLoss {
         size = format!(" of {:.1}%", 100.0 * (1.0 - chosen.loss / rival.loss));
     }
-    let p_value = recommendation.p_value_against_leader(rival);
-    let judgement = if p_value.is_nan() {
-        "rests on too few forecasts to be tested".into()
-    } else if p_value < SIGNIFICANCE_LEVEL {
-        format!("is clear {}", format_p_value_in_brackets(p_value))
-    } else {
-        format!("is within noise {}", format_p_value_in_brackets(p_value))
+    let judgement = match recommendation.p_value_against_leader(rival) {
+        None => "rests on too few forecasts to be tested".into(),
+        Some(p_value) if p_value < SIGNIFICANCE_LEVEL => {
+            format!("is clear {}", format_p_value_in_brackets(p_value))
+        }
+        Some(p_value) => format!("is within noise {}", format_p_value_in_brackets(p_value)),
     };
     format!("its lead{size} over {name} {judgement}")
 }
@@ -204,6 +213,12 @@ fn sentences(evaluation: &Evaluation, recommendation: &Recommendation) -> Vec<St
     let choice = describe_choice(evaluation, recommendation, chosen);
     let mut sentences = vec![sentence(&format!("{opening}, {choice}"))];
     let mut rivals = rivals(recommendation, chosen);
+    if let Some(required) = recommendation.required_forecasts {
+        sentences.push(format!(
+            "The record is too short to confirm that choice, which takes {required} forecasts."
+        ));
+        rivals.retain(|rival| rival.loss.is_nan() || rival.loss < chosen.loss);
+    }
     // The clauses on the chosen candidate's lead come first, so that "its" refers to that candidate.
     rivals.sort_by_key(|rival| rival.loss.is_nan() || rival.loss < chosen.loss);
     let clauses: Vec<String> = (rivals.iter())
@@ -231,14 +246,27 @@ pub fn opening_sentences(evaluation: &Evaluation, by_horizon: &[Recommendation])
     {
         opening.extend(sentences(evaluation, last));
     }
-    let no_model_passes = first.qualified().all(|candidate| candidate.is_baseline);
-    if judges_risk && no_model_passes && !evaluation.info.is_recalibrated() {
-        opening.push(format!(
-            "To correct each model's tails by its past errors, set `recalibrate = \
-             {USUAL_RECALIBRATION_WINDOW}` under `[backtest]` and `[forecast]`."
-        ));
+    if judges_risk && !evaluation.info.is_recalibrated() {
+        opening.extend(recalibration_advice(evaluation, first));
     }
     opening
+}
+
+/// Returns the advice to recalibrate, if no model qualifies in the `first` recommendation, or if the one
+/// with the least loss lacks an expected shortfall at a later horizon.
+fn recalibration_advice(evaluation: &Evaluation, first: &Recommendation) -> Option<String> {
+    let setting =
+        format!("`recalibrate = {USUAL_RECALIBRATION_WINDOW}` under `[backtest]` and `[forecast]`");
+    if first.qualified().all(|candidate| candidate.is_baseline) {
+        return Some(format!(
+            "To correct each model's tails by its past forecasts, set {setting}."
+        ));
+    }
+    let least_loss = &first.candidates[0];
+    evaluation.horizon_without_shortfall(&least_loss.name)?;
+    Some(format!(
+        "Resampling its past shocks can give a model the missing expected shortfall: set {setting}."
+    ))
 }
 
 /// Returns the recommendations as `backtest.json` holds them.
@@ -273,21 +301,22 @@ pub fn table(by_horizon: &[Recommendation]) -> Option<(String, TextTable)> {
         }
         for candidate in &recommendation.candidates {
             let is_leader = candidate.name == recommendation.leader().name;
-            let mut p_value = f64::NAN;
+            let mut p_value = None;
             if !is_leader && !candidate.loss.is_nan() {
                 p_value = recommendation.p_value_against_leader(candidate);
             }
-            let standing = match &candidate.fault {
-                Some(fault) => fault,
-                None if is_leader => "recommended",
-                None if p_value < SIGNIFICANCE_LEVEL => "clearly worse",
-                None => "within noise",
+            let standing = match (&candidate.fault, p_value) {
+                (Some(fault), _) => fault,
+                (None, _) if is_leader => "recommended",
+                (None, None) => "too short a record to tell",
+                (None, Some(p_value)) if p_value < SIGNIFICANCE_LEVEL => "clearly worse",
+                (None, Some(_)) => "within noise",
             };
             table.push_row([
                 candidate.name.clone(),
                 recommendation.horizon.to_string(),
                 format_significant(candidate.loss, 4),
-                format_p_value(p_value),
+                format_p_value(p_value.unwrap_or(f64::NAN)),
                 standing.into(),
             ]);
         }
@@ -299,11 +328,15 @@ pub fn table(by_horizon: &[Recommendation]) -> Option<(String, TextTable)> {
     Some((caption, table))
 }
 
-/// Draws how far each candidate's loss lies above the least. It is empty for a single candidate.
+/// Draws how far each candidate's loss lies above the least, leaving out those that have no loss. It is
+/// empty for a single candidate.
 pub fn chart(recommendation: &Recommendation, unit: PeriodUnit) -> Picture {
     let least = recommendation.candidates[0].loss;
     let mut bars = Vec::new();
     for candidate in &recommendation.candidates {
+        if candidate.loss.is_nan() {
+            continue;
+        }
         let standing = match &candidate.fault {
             Some(_) => ", ruled out",
             None if candidate.name == recommendation.leader().name => ", recommended",

@@ -163,7 +163,13 @@ impl<'a> RiskTestView<'a> {
         ))
     }
 
-    fn is_record_short(&self) -> Result<bool> {
+    /// Returns the number of forecasts from which the record is long enough for the tests.
+    pub fn required_forecasts(&self) -> Result<usize> {
+        Ok((MIN_EXPECTED_BREACHES * self.horizon()? as f64 / self.level()?).round() as usize)
+    }
+
+    /// Returns whether so few breaches are expected that passing a test means little.
+    pub fn is_record_short(&self) -> Result<bool> {
         Ok(self.float("expected")? < MIN_EXPECTED_BREACHES * self.horizon()? as f64)
     }
 
@@ -252,8 +258,8 @@ impl<'a> RiskTestView<'a> {
             }
             BreachCount::TooFew => format!("which is too few {p_value}"),
             BreachCount::TooShortToTell => format!(
-                "on too short a record to pass the test, which takes {:.0} forecasts",
-                MIN_EXPECTED_BREACHES * self.horizon()? as f64 / self.level()?
+                "on too short a record to pass the test, which takes {} forecasts",
+                self.required_forecasts()?
             ),
             BreachCount::WithinChance => format!("which is within chance {p_value}"),
         };

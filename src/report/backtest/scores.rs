@@ -34,8 +34,7 @@ pub fn has_log_score(scores: &DataFrame, row: usize) -> bool {
     scores.optional_flag("has_log_score", row).unwrap_or(true)
 }
 
-/// Returns the name of the baseline to which the ratios in `scores` are taken, if there is one. Its own
-/// ratios are one, and have no test.
+/// Returns the name of the baseline to which the ratios in `scores` are taken, if there is one.
 fn first_baseline(scores: &DataFrame) -> Option<&str> {
     let ratios = scores.floats("crps_ratio").ok()?;
     let p_values = scores.floats("crps_p").ok()?;

@@ -85,8 +85,8 @@ pub fn findings(evaluation: &Evaluation) -> Result<SeriesFindings> {
 }
 
 /// Returns the sentence that counts the series for which each model is recommended, or `None` if no
-/// series was assessed.
-fn describe_recommendations(table: &PanelTable) -> Option<String> {
+/// series was assessed. `ahead` is the shortest horizon in words.
+fn describe_recommendations(table: &PanelTable, ahead: &str) -> Option<String> {
     let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
     for row in table.assessed_rows() {
         *counts
@@ -103,7 +103,7 @@ fn describe_recommendations(table: &PanelTable) -> Option<String> {
     phrases.extend(without.map(|count| format!("no model for {count}, since none passes")));
     (total > 0).then(|| {
         format!(
-            "Of the {total} series, the backtest recommends {}.",
+            "Of the {total} series, the backtest recommends {} ({ahead}).",
             join_with_and(&phrases)
         )
     })
@@ -114,7 +114,14 @@ pub fn answer(table: &PanelTable, combined_scores: &DataFrame, unit: PeriodUnit)
     let mut sentences = Vec::new();
     let mut scope = "";
     if combined_scores.integers("rank")?.contains(&2) {
-        sentences.extend(describe_recommendations(table));
+        let horizon = scores::horizons(combined_scores)?
+            .first()
+            .copied()
+            .unwrap_or(1);
+        sentences.extend(describe_recommendations(
+            table,
+            &unit.ahead(horizon as usize),
+        ));
         sentences.extend(scores::ranking_sentences(combined_scores, unit)?);
         scope = "with the best model for each, ";
     }

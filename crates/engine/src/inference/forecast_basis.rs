@@ -13,7 +13,7 @@ pub enum ForecastBasis {
     Simulation,
     /// The user has given the value as a condition of the forecast.
     Condition,
-    /// The model's one-step distribution has been recalibrated by its past errors.
+    /// The model's one-step distribution has been recalibrated by its past forecasts.
     Recalibrated,
     /// The figures come from paths whose shocks were resampled from the past ones.
     Resampled,

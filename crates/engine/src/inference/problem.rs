@@ -256,6 +256,12 @@ impl Problem {
         })
     }
 
+    /// Returns whether a VAR's option `outliers` names this modelled period. Its shock scale is then
+    /// fitted to its own outcome, so its residual is not that of a forecast.
+    pub fn is_declared_outlier(&self, period: usize) -> bool {
+        (self.model.autoregression()).is_some_and(|model| model.sample().is_outlier(period))
+    }
+
     /// Returns the label of a modelled period, given its index from zero. The label is the period's
     /// time or, for data without times, `t = 1`, `t = 2` and so on.
     pub fn period_label(&self, period: usize) -> String {

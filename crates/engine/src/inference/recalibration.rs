@@ -1,5 +1,5 @@
-//! The recalibration of a one-step predictive distribution by its own past errors (Diebold, Hahn and
-//! Tay 1999).
+//! The recalibration of a one-step predictive distribution by its own past forecasts (Diebold, Hahn
+//! and Tay 1999).
 //!
 //! The probability integral transform (PIT) of an outcome is the predictive distribution function F at
 //! that outcome. The PITs of a correct model are uniform. With G the empirical distribution function of
@@ -35,13 +35,21 @@ pub fn normal_score(pit: f64) -> f64 {
 }
 
 /// Returns the one-step PITs of `problem` at the point estimate of `fit`, indexed by series and then by
-/// period. `problem` must have the parameters of the fit.
+/// period. `problem` must have the parameters of the fit. A declared outlier has NaN.
 pub fn in_sample_pits(fit: &Fit, problem: &Problem) -> Result<Vec<Vec<f64>>> {
     let residuals = filter_at_point_estimate(fit, problem)?.residuals;
     let series_count = problem.data.y.len();
     let pits_of = |series: usize| {
-        let by_period = residuals.iter().skip(series).step_by(series_count);
-        by_period.map(|residual| residual.pit).collect()
+        let mut pits = Vec::new();
+        for (period, of_period) in residuals.chunks(series_count).enumerate() {
+            let is_outlier = problem.is_declared_outlier(period);
+            pits.push(if is_outlier {
+                f64::NAN
+            } else {
+                of_period[series].pit
+            });
+        }
+        pits
     };
     Ok((0..series_count).map(pits_of).collect())
 }
@@ -67,6 +75,8 @@ pub fn pooled_pits(models: &[&[Vec<f64>]], weights: &[f64]) -> Vec<Vec<f64>> {
 pub struct PitShortage {
     /// Whether the tail's quantile lies beyond all the PITs, so that it cannot be estimated at all.
     pub is_fatal: bool,
+    /// Whether the tail is that of a value at risk, and not an end of the interval.
+    pub is_of_value_at_risk: bool,
     /// The number of PITs that would be enough.
     pub advised_count: usize,
     /// What is wrong, without a remedy.
@@ -104,11 +114,12 @@ pub fn pit_shortage(
     } else {
         format!(
             "the {figure} is recalibrated on only {pit_count} past forecasts, so it rests on their \
-             few most extreme errors, and it takes {advised_count} to be reliable"
+             few most extreme outcomes, and it takes {advised_count} to be reliable"
         )
     };
     Some(PitShortage {
         is_fatal,
+        is_of_value_at_risk: risk_levels.first() == Some(&tail),
         advised_count,
         description,
     })

@@ -39,7 +39,7 @@
 //! # After the forecasts
 //!
 //! `pool.rs` mixes the records of several models, and `recalibrate.rs` corrects a record's one-step
-//! forecasts by its past errors. Both work on distributions that the records hold as tables.
+//! forecasts by its past forecasts. Both work on distributions that the records hold as tables.
 //! `baselines/` has the simple forecasts with which the models are compared.
 
 mod backtest_model;

@@ -17,9 +17,14 @@ use crate::numeric::distribution::{AverageDistribution, Distribution, TabulatedD
 use crate::numeric::random::{self, StreamPurpose};
 
 /// The weights are found again at every origin until this many targets have been scored, and after that
-/// whenever their number has grown by this fraction of itself. The cost is then linear in the length of
-/// the backtest, and the weights lag by far less than their sampling error.
+/// whenever their number has grown by one part in this many. The cost is then linear in the length of the
+/// backtest, and the weights lag by far less than their sampling error.
 const TARGETS_WITH_EVERY_UPDATE: usize = 5_000;
+
+/// The last part of the position of the random stream that scores a single period.
+const SINGLE_PERIOD_STREAM: usize = 0;
+/// The last part of the position of the random stream that scores a sum of periods.
+const SUM_STREAM: usize = 1;
 
 /// The forecasts of a pool, with its weights.
 pub struct PooledRecord {
@@ -104,7 +109,11 @@ impl<'a> PooledTarget<'a> {
         let leader = self.outcomes[stats::argmax(self.weights)];
         let mixture = self.mixture(|outcome| &outcome.distribution);
         let mut scored = match &mixture {
-            Some(mixture) => self.score(mixture, leader.single_period.tail.observed, 0),
+            Some(mixture) => self.score(
+                mixture,
+                leader.single_period.tail.observed,
+                SINGLE_PERIOD_STREAM,
+            ),
             None => leader.single_period.clone(),
         };
         let members = || self.outcomes.iter();
@@ -121,7 +130,10 @@ impl<'a> PooledTarget<'a> {
         let mut outcome = ForecastOutcome::new(target, scored, ForecastBasis::Pooled);
         if target.horizon > 1 {
             outcome.cumulative = match self.mixture(|outcome| &outcome.cumulative_distribution) {
-                Some(sums) => self.score(&sums, leader.cumulative.observed, 1).tail,
+                Some(sums) => {
+                    self.score(&sums, leader.cumulative.observed, SUM_STREAM)
+                        .tail
+                }
                 None => leader.cumulative.clone(),
             };
         } else if self.plan.recalibration.is_some()

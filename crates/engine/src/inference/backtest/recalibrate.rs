@@ -1,4 +1,4 @@
-//! Recalibrates the one-step forecasts of a backtest, each by the errors of the forecasts before it.
+//! Recalibrates the one-step forecasts of a backtest, each by the forecasts before it.
 //!
 //! `inference::recalibration` has the method. The probability integral transforms (PITs) that it uses
 //! are those of the model's own forecasts, and not of the recalibrated ones.
@@ -14,7 +14,7 @@ use crate::numeric::random::{self, StreamPurpose};
 /// Replaces every one-step forecast of the `record` by its recalibration on the last `window` PITs. The
 /// log scores stay the model's. The record must have been made under a plan with recalibration.
 pub fn recalibrate(record: &mut BacktestRecord, plan: &BacktestPlan, window: usize) {
-    let mut past_scores: Vec<SortedWindow> = (record.initial_pits.iter())
+    let mut past_normal_scores: Vec<SortedWindow> = (record.initial_pits.iter())
         .map(|pits| SortedWindow::new(window, pits.iter().copied().map(normal_score)))
         .collect();
     let mut rng = random::stream(plan.sampling.seed, StreamPurpose::Rank, &[]);
@@ -22,14 +22,14 @@ pub fn recalibrate(record: &mut BacktestRecord, plan: &BacktestPlan, window: usi
         if outcome.horizon > 1 {
             continue;
         }
-        let scores = &mut past_scores[outcome.series];
+        let normal_scores = &mut past_normal_scores[outcome.series];
         let pit = outcome.single_period.tail.pit;
         let scorer =
             ForecastScorer::continuous(plan, outcome.single_period.tail.observed, &mut rng);
         if let Some(distribution) = outcome.distribution.take()
-            && !scores.sorted().is_empty()
+            && !normal_scores.sorted().is_empty()
         {
-            let sorted = &distribution.quantiles_at_scores(scores.sorted());
+            let sorted = &distribution.quantiles_at_scores(normal_scores.sorted());
             outcome.single_period = ScoredForecast {
                 log_score: outcome.single_period.log_score,
                 ..scorer.score_empirical(EmpiricalDistribution { sorted }, 1.0)
@@ -37,6 +37,6 @@ pub fn recalibrate(record: &mut BacktestRecord, plan: &BacktestPlan, window: usi
             outcome.cumulative = outcome.single_period.tail.clone();
             outcome.basis = ForecastBasis::Recalibrated;
         }
-        scores.push(normal_score(pit));
+        normal_scores.push(normal_score(pit));
     }
 }

@@ -38,7 +38,7 @@ use self::path_set::Aggregation;
 use self::plan::{ForecastBudget, pooled_budgets};
 use self::posterior_predictive::PosteriorPredictive;
 use self::predictive_summary::RequestedLevels;
-use self::recalibrated::PastErrors;
+use self::recalibrated::PastPits;
 use super::fit::Fit;
 use super::forecast_basis::ForecastBasis;
 use super::observer::Observer;
@@ -116,10 +116,10 @@ pub fn forecast_pool(
         risk_levels: &plan.risk_levels,
     };
     let (full_budget, near_budget) = pooled_budgets(members);
-    let past_errors = PastErrors::collect(members)?;
+    let past_pits = PastPits::collect(members)?;
     let recalibrate = |forecast: &mut Forecast| {
-        if let Some(past_errors) = &past_errors {
-            recalibrate_first_horizon(forecast, past_errors, members[0], &levels);
+        if let Some(past_pits) = &past_pits {
+            recalibrate_first_horizon(forecast, past_pits, members[0], &levels);
         }
     };
     // The near horizons are computed first, so that their paths are freed before the others are
@@ -167,8 +167,8 @@ pub fn forecast_pool(
         );
     }
     full_forecast.remarks = forecast_remarks(&full_forecast, fit, plan);
-    if let Some(past_errors) = &past_errors {
-        full_forecast.remarks.push(past_errors.notice(members));
+    if let Some(past_pits) = &past_pits {
+        full_forecast.remarks.push(past_pits.notice(members));
     }
     for member in members {
         full_forecast
@@ -178,11 +178,11 @@ pub fn forecast_pool(
     Ok(full_forecast)
 }
 
-/// Replaces the forecast of each series at horizon 1 by its recalibration on the `past_errors`. `member`
+/// Replaces the forecast of each series at horizon 1 by its recalibration on the `past_pits`. `member`
 /// is any of the models that made the forecast.
 fn recalibrate_first_horizon(
     forecast: &mut Forecast,
-    past_errors: &PastErrors,
+    past_pits: &PastPits,
     member: PoolMember,
     levels: &RequestedLevels,
 ) {
@@ -192,7 +192,7 @@ fn recalibrate_first_horizon(
         .as_deref()
         .unwrap_or_default();
     for series in 0..member.fit.problem.data.y.len() {
-        let Some(recalibrated) = past_errors.recalibrate(&forecast.distributions, series) else {
+        let Some(recalibrated) = past_pits.recalibrate(&forecast.distributions, series) else {
             continue;
         };
         let summary = recalibrated.summarise(levels, member.fit.plan.seed);

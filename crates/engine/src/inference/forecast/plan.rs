@@ -133,7 +133,7 @@ pub(super) fn pooled_budgets(members: &[PoolMember]) -> (ForecastBudget, Option<
 }
 
 impl ForecastPlan {
-    /// Returns the number of past errors by which the forecast is recalibrated, if it is. It is also
+    /// Returns the number of past forecasts by which the forecast is recalibrated, if it is. It is also
     /// the number of shocks that paths resample, in a model that can.
     pub fn recalibration(&self) -> Option<usize> {
         self.future.resampled_shocks

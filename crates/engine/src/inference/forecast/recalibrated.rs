@@ -30,10 +30,10 @@ const BATCHES: usize = 10;
 /// The number of bootstrap samples. Each end of a 95% interval then has 25 samples beyond it.
 const BOOTSTRAP_SAMPLES: usize = 1_000;
 
-/// The latest one-step errors of a model or a pool.
-pub struct PastErrors {
+/// The latest one-step PITs of a model or a pool.
+pub struct PastPits {
     /// For each series, the normal scores of the latest PITs.
-    scores: Vec<SortedWindow>,
+    normal_scores: Vec<SortedWindow>,
 }
 
 /// The recalibrated distribution of one series, as the sorted sample whose empirical distribution it is.
@@ -77,8 +77,8 @@ fn tabulate(
     Some((table, batches.filter_map(table_of).collect()))
 }
 
-impl PastErrors {
-    /// Returns the latest errors of the pool of the `members`, or `None` if their plan asks for no
+impl PastPits {
+    /// Returns the latest PITs of the pool of the `members`, or `None` if their plan asks for no
     /// recalibration.
     pub fn collect(members: &[PoolMember]) -> Result<Option<Self>> {
         let Some(window) = members[0].plan.recalibration() else {
@@ -94,7 +94,7 @@ impl PastErrors {
         let window_of =
             |pits: Vec<f64>| SortedWindow::new(window, pits.into_iter().map(normal_score));
         Ok(Some(Self {
-            scores: pooled_pits(&pits, &weights)
+            normal_scores: pooled_pits(&pits, &weights)
                 .into_iter()
                 .map(window_of)
                 .collect(),
@@ -102,13 +102,13 @@ impl PastErrors {
     }
 
     /// Recalibrates the one-step distribution of a series. Returns `None` if it cannot be evaluated, or
-    /// if there is no past error.
+    /// if there is no past PIT.
     pub fn recalibrate(
         &self,
         distributions: &PosteriorPredictive,
         series: usize,
     ) -> Option<RecalibratedForecast> {
-        let scores = self.scores[series].sorted();
+        let scores = self.normal_scores[series].sorted();
         if scores.is_empty() {
             return None;
         }
@@ -123,9 +123,13 @@ impl PastErrors {
 
     /// Returns the notice that says what was recalibrated.
     pub fn notice(&self, members: &[PoolMember]) -> Remark {
-        let counts = self.scores.iter().map(|scores| scores.sorted().len());
+        let counts = self
+            .normal_scores
+            .iter()
+            .map(|scores| scores.sorted().len());
         let count = counts.min().unwrap_or(0);
-        let mut notice = format!("horizon 1 is recalibrated on the last {count} one-step errors");
+        let mut notice =
+            format!("horizon 1 is recalibrated on the last {count} one-step forecasts");
         if members.iter().all(|member| member.resamples_shocks()) {
             notice += ", and the simulated paths resample as many standardised shocks";
         } else if members.iter().any(|member| member.resamples_shocks()) {

@@ -126,8 +126,8 @@ fn origin_outcomes(
     let horizons = series.plan.horizons_from(origin);
     let known = &series.values[..series.conditioning_rows + origin];
     let mut forecast = NormalForecast::default();
-    // Two targets that are forecast from the same row share the errors of the nearer one. This holds
-    // the total number of errors of the targets so far, for each such row.
+    // Two targets that lie j and k seasons after the same row have the covariance min(j, k) × variance.
+    // This holds the sum of j over the targets so far, for each such row.
     let mut shared_errors: BTreeMap<usize, usize> = BTreeMap::new();
     let mut outcomes = Vec::new();
     for horizon in 1..=horizons.last().copied().unwrap_or(0) {
