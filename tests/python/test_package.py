@@ -76,6 +76,15 @@ def test_forecasts_maxima_and_backtests_are_those_of_the_command(
     assert backtest.verdicts["garch"][0] in run_ok(TRACTABLE, "summary", backtest.save(tmp_path / "saved"))
 
 
+def test_a_backtest_gives_the_recommendation_of_its_command(prices: pd.Series, tmp_path: Path) -> None:
+    backtest = tractable.backtest(prices, horizons=[1, 2], baselines=["historical", "ewma"], **GARCH)
+    assert set(backtest.scores["model"]) == {"garch", "historical", "ewma"}
+    assert list(backtest.recommendations["horizon"]) == [1, 2]
+    first = backtest.recommendations.iloc[0]
+    assert backtest.recommended == first["model"]
+    assert first["reason"].split(". ")[0] in run_ok(TRACTABLE, "summary", backtest.save(tmp_path / "saved"))
+
+
 def test_a_saved_fit_is_an_ordinary_run_and_overwrites_none(fit: tractable.Fit, config: Path, tmp_path: Path) -> None:
     folder = fit.save(tmp_path / "run")
     assert {path.name for path in folder.iterdir()} == {path.name for path in (config.parent / "run").iterdir()}
