@@ -1,7 +1,7 @@
 //! A distribution that is stored as a short table, so that it can be transformed or mixed with others
 //! after the model that gave it is gone.
 //!
-//! The table holds the *normal score* z(y) = Φ⁻¹(F(y)) and its slope at about thirty values of y. That
+//! The table holds the *normal score* z(y) = Φ⁻¹(F(y)) and its slope at about forty-five values of y. That
 //! function is a straight line for a normal distribution, and bends only slowly for any other smooth
 //! one. Between the nodes, z(y) and its inverse are cubic Hermite polynomials whose slopes are limited
 //! so that they are monotone (Fritsch and Carlson 1980). Beyond the outer nodes they are straight
@@ -17,11 +17,11 @@ use super::interface::{CentreAndWidth, Distribution};
 use crate::numeric::special::{normal_cdf, normal_density, normal_quantile};
 
 /// The intended difference in normal score between neighbouring nodes. The interpolation error falls
-/// with its fourth power.
-const SCORE_STEP: f64 = 0.4;
+/// with its fourth power. With 0.4, that of a quantile of Student's t exceeds 1e-4.
+const SCORE_STEP: f64 = 0.3;
 /// The absolute normal score beyond which the nodes are twice as far apart. The probability beyond it
-/// is 2e-8, which adds little to a shortfall even in a heavy tail.
-const FAR_TAIL_SCORE: f64 = 5.5;
+/// is 3e-6, which adds little to a shortfall even in a heavy tail.
+const FAR_TAIL_SCORE: f64 = 4.5;
 /// The difference in normal score between the nodes that are taken from a sample. It is finer, because
 /// their slopes are only estimates.
 const SAMPLE_SCORE_STEP: f64 = 0.2;
@@ -133,6 +133,8 @@ pub struct TabulatedDistribution {
     /// The mean of the original distribution, or NaN if it has none.
     mean: f64,
     is_count: bool,
+    /// Whether the slopes come from a density, and are not estimated from the neighbouring nodes.
+    has_exact_slopes: bool,
 }
 
 /// Returns the nodes on one side of the `centre`, nearest first. `direction` is −1 or 1.
@@ -194,6 +196,7 @@ impl TabulatedDistribution {
         if nodes.len() < 2 {
             return None;
         }
+        let has_exact_slopes = nodes.iter().all(|node| node.slope.is_normal());
         for index in 0..nodes.len() {
             if !nodes[index].slope.is_normal() {
                 let before = nodes[index.saturating_sub(1)];
@@ -205,6 +208,7 @@ impl TabulatedDistribution {
             nodes,
             mean,
             is_count,
+            has_exact_slopes,
         };
         table.nodes[0].partial_moment = table.lower_tail_moment(table.nodes[0].value);
         for index in 1..table.nodes.len() {
@@ -300,7 +304,19 @@ impl TabulatedDistribution {
 
     /// Returns the interpolated distribution function, which is smooth even for counts.
     fn smooth_cdf(&self, y: f64) -> f64 {
-        normal_cdf(self.score_piece(y).value(y))
+        let score = self.score_piece(y).value(y);
+        let after = self.nodes.partition_point(|node| node.value <= y);
+        if !self.has_exact_slopes || after == 0 || after == self.nodes.len() {
+            return normal_cdf(score);
+        }
+        // In a heavy tail or near a bound, the quantile's cubic has a third of the error of the score's
+        // or less. One step of Newton's method inverts it.
+        let quantile = self.quantile_piece(after);
+        let step = (y - quantile.value(score)) / quantile.derivative(score);
+        if !step.is_finite() {
+            return normal_cdf(score);
+        }
+        normal_cdf((score + step).clamp(self.nodes[after - 1].score, self.nodes[after].score))
     }
 
     /// Returns the lower partial moment at a `bound` that is not above the first node. A continuous
