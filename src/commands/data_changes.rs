@@ -8,6 +8,7 @@
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 
+use serde_json::{Map, Value};
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::{stats, text};
@@ -15,22 +16,38 @@ use tractable_readers::{self, Panel, Request};
 
 use super::job::prepare_model_data;
 use super::loaded_run::LoadedRun;
+use crate::store::{DATA_FILE_KEY, OTHER_DATA_FILES_KEY};
 
-/// Returns the path of the data file of `request` relative to the folder `dir`, which stays valid
-/// when the two are moved together. The path is absolute if they have no common ancestor, and
-/// `None` if the data do not come from a file.
-pub fn relative_data_path(dir: &Path, request: &Request) -> Option<String> {
-    if request.options.data.is_some() || !request.path.is_file() {
+/// Returns the entries of `run.json` that give the paths from the folder `dir` to the data files of
+/// `request`. There are none if the data do not come from files.
+pub fn data_file_entries(dir: &Path, request: &Request) -> Map<String, Value> {
+    let mut entries = Map::new();
+    let paths: Option<Vec<String>> = request
+        .paths()
+        .map(|file| relative_path(dir, file))
+        .collect();
+    if request.options.data.is_none()
+        && let Some([first, others @ ..]) = paths.as_deref()
+    {
+        entries.insert(DATA_FILE_KEY.into(), first.as_str().into());
+        if !others.is_empty() {
+            entries.insert(OTHER_DATA_FILES_KEY.into(), others.into());
+        }
+    }
+    entries
+}
+
+/// Returns the path of `file` relative to the folder `dir`, which stays valid when the two are moved
+/// together. The path is absolute if they have no common ancestor, and `None` if there is no such file.
+fn relative_path(dir: &Path, file: &Path) -> Option<String> {
+    if !file.is_file() {
         return None;
     }
     let dir = dir.canonicalize().ok()?;
     // A symbolic link such as `latest.csv` may point to another file later, so only the folder that
     // holds it is canonicalised.
-    let folder = Path::new(".")
-        .join(request.path.parent()?)
-        .canonicalize()
-        .ok()?;
-    let file = folder.join(request.path.file_name()?);
+    let folder = Path::new(".").join(file.parent()?).canonicalize().ok()?;
+    let file = folder.join(file.file_name()?);
     let mut path = PathBuf::new();
     for ancestor in dir.ancestors() {
         if let Ok(rest) = file.strip_prefix(ancestor) {
@@ -56,12 +73,23 @@ fn find_data_file(run: &LoadedRun) -> Option<PathBuf> {
     candidates.into_iter().find(|path| path.is_file())
 }
 
-/// Reads `file` with the run's settings, and prepares the data for the run's model.
-fn read_current_data(run: &LoadedRun, file: &Path) -> Result<Dataset> {
+/// Finds all the data files of a run, or returns `None` if any of them is gone.
+fn find_data_files(run: &LoadedRun) -> Option<Vec<PathBuf>> {
+    let dir = run.stored.dir.canonicalize().ok()?;
+    let mut files = vec![find_data_file(run)?];
+    for path in &run.stored.other_data_files {
+        files.push(crate::config::resolve_path(&dir, path));
+    }
+    files.iter().all(|file| file.is_file()).then_some(files)
+}
+
+/// Reads the `files` with the run's settings, and prepares the data for the run's model.
+fn read_current_data(run: &LoadedRun, files: &[PathBuf]) -> Result<Dataset> {
     // A stored run records the configuration of its own model only.
     let model_config = &run.config.models[0];
     let request = Request {
-        path: file.into(),
+        path: files[0].clone(),
+        other_paths: files[1..].to_vec(),
         ..run.config.request_for(model_config)?
     };
     let (data, _) = match &run.fit.problem.data.panel_member {
@@ -164,11 +192,11 @@ fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
 /// Returns a warning if the run's data file no longer gives the observations that were fitted, or
 /// can no longer be read with the run's settings.
 pub fn changed_data_warning(run: &LoadedRun) -> Result<Option<String>> {
-    let Some(file) = find_data_file(run) else {
+    let Some(files) = find_data_files(run) else {
         return Ok(None);
     };
     let fitted = &run.fit.problem.data;
-    let change = match read_current_data(run, &file) {
+    let change = match read_current_data(run, &files) {
         Ok(current) => describe_differences(fitted, &current).join(", and "),
         Err(Error::Interrupted) => return Err(Error::Interrupted),
         Err(error) => format!("cannot be read with the run's settings ({error})"),
@@ -176,10 +204,13 @@ pub fn changed_data_warning(run: &LoadedRun) -> Result<Option<String>> {
     if change.is_empty() {
         return Ok(None);
     }
+    let source = match &files[..] {
+        [file] => file.display().to_string(),
+        _ => fitted.source.clone(),
+    };
     Ok(Some(format!(
-        "{} has changed since the fit: it {change}. This forecast uses the data as they were, up to {}. \
+        "{source} has changed since the fit: it {change}. This forecast uses the data as they were, up to {}. \
          To forecast from the present data, use `tractable run CONFIG --update`",
-        file.display(),
         period_name(fitted, fitted.len() - 1)
     )))
 }

@@ -35,8 +35,8 @@ use crate::config::PlannedForecast;
 use crate::report::Console;
 use crate::store::tables;
 use crate::store::{
-    self, DATA_FILE_KEY, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
-    RunInfo, StoredRun, manifest,
+    self, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN, RunInfo,
+    StoredRun, manifest,
 };
 
 /// The usual share of drawing and writing the paths in the time that the states take. The bands
@@ -106,9 +106,7 @@ pub(super) fn run_into_folder(
     let manifest = output.write(console, |folder| {
         let info = fit_and_write(job, &fingerprint, folder, console)?;
         let mut details = manifest::to_details(&info);
-        if let Some(path) = data_changes::relative_data_path(dir, &job.config.request) {
-            details.insert(DATA_FILE_KEY.into(), path.into());
-        }
+        details.extend(data_changes::data_file_entries(dir, &job.config.request));
         Ok(details)
     })?;
     StoredRun::from_manifest_unverified(dir, &manifest)

@@ -198,8 +198,16 @@ pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
         options.y.unwrap_or_default()
     };
     let absent = options.absent.and_then(AbsentRowPolicy::parse);
+    let resolve = |path: &str| super::resolve_path(folder, path.as_ref());
     Ok(Request {
-        path: super::resolve_path(folder, options.path.unwrap_or_default().as_ref()),
+        path: resolve(options.path.first().map_or("", String::as_str)),
+        other_paths: options
+            .path
+            .iter()
+            .skip(1)
+            .map(|path| resolve(path))
+            .collect(),
+        average_to: options.average_to.map(Parsed::into_inner),
         options: format,
         time: options
             .time

@@ -39,8 +39,12 @@ options! {
     /// The `[data]` table takes these keys.
     pub struct DataOptions {
         /// The data file: a text, Parquet, Feather, Stata or spreadsheet file, perhaps in an
-        /// archive. A relative path starts from the folder of the configuration file.
-        path: Option<String> = None, by parse_value::text;
+        /// archive. A relative path starts from the folder of the configuration file. The files of a
+        /// list are joined on their dates.
+        path: Vec<String> = Vec::new(), by paths;
+        /// Averages every finer series over calendar periods of this frequency: "monthly",
+        /// "quarterly", "semiannual" or "annual". It applies before the transform.
+        average_to: Option<Parsed<Frequency>> = None, by parsed(calendar_frequency);
         /// The column to model, a list of columns, or "*" for every numeric column. Several columns
         /// are modelled jointly by a VAR, and one by one as a panel by any other kind.
         y: Option<Vec<String>> = None, by parse_value::texts;
@@ -137,6 +141,23 @@ options! {
         /// The number of harmonics, each of which is a sine and a cosine. It is at most half of
         /// `period`.
         count: Value = json!(1), by checked_later;
+    }
+}
+
+/// Parses `data.path`, which names one file or several.
+fn paths(value: &Value) -> Result<Vec<String>, String> {
+    let paths = parse_value::texts(value)?;
+    if paths.is_empty() {
+        return Err("name at least one file, as in path = \"prices.csv\"".into());
+    }
+    Ok(paths)
+}
+
+/// Parses the name of a frequency whose periods divide the calendar year.
+fn calendar_frequency(value: &Value) -> Result<Frequency, String> {
+    match Frequency::parse(&parse_value::text(value)?) {
+        Some(frequency) if frequency <= Frequency::Monthly => Ok(frequency),
+        _ => Err("write \"monthly\", \"quarterly\", \"semiannual\" or \"annual\"".into()),
     }
 }
 

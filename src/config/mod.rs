@@ -261,6 +261,7 @@ impl Config {
     pub fn set_data(&mut self, data: &Data) {
         self.data.set("path", tractable_readers::DATA_FRAME_NAME);
         self.request.path = tractable_readers::DATA_FRAME_NAME.into();
+        self.request.other_paths.clear();
         self.request.options.data = Some(data.clone());
     }
 
@@ -298,7 +299,7 @@ impl Config {
     pub fn input_files(&self) -> Vec<&Path> {
         let mut files = Vec::new();
         if self.has_data_path() {
-            files.push(self.request.path.as_path());
+            files.extend(self.request.paths());
         }
         if let Some(forecast) = &self.forecast {
             files.extend(forecast.future_path.as_deref());

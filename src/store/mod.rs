@@ -35,6 +35,6 @@ pub use folder_kind::{
 };
 pub use layout::{OutputLayout, OverwritePolicy};
 pub use results::StoredResults;
-pub use run::{DATA_FILE_KEY, ForecastRecord, RUN, RunInfo, StoredRun};
+pub use run::{DATA_FILE_KEY, ForecastRecord, OTHER_DATA_FILES_KEY, RUN, RunInfo, StoredRun};
 pub use sink::{MemorySink, OutputSink, StoredFile, StoredFiles};
 pub use state_path_file::{allocate_paths, allocate_scratch_paths};

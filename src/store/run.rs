@@ -57,6 +57,8 @@ pub static RUN: OutputLayout = OutputLayout {
 
 /// The key in `run.json` that holds the path from the run folder to the data file.
 pub const DATA_FILE_KEY: &str = "data_file";
+/// The key in `run.json` that holds the paths to the files that were joined to the first.
+pub const OTHER_DATA_FILES_KEY: &str = "other_data_files";
 
 /// The contents of `run.json`, apart from the list of files. A field that is added later needs a
 /// serde default, so that older folders stay readable.
@@ -175,6 +177,8 @@ pub struct StoredRun {
     pub fingerprint: String,
     /// The path from the run's folder to the data file, if `run.json` records one.
     pub data_file: Option<PathBuf>,
+    /// The paths from the run's folder to the files that were joined to the first.
+    pub other_data_files: Vec<PathBuf>,
     pub info: RunInfo,
     pub files: StoredFiles,
 }
@@ -186,6 +190,7 @@ impl StoredRun {
             dir: PathBuf::new(),
             fingerprint: fingerprint.into(),
             data_file: None,
+            other_data_files: Vec::new(),
             info,
             files,
         }
@@ -208,10 +213,13 @@ impl StoredRun {
     /// meant for a run that this process has just written or verified.
     pub fn from_manifest_unverified(dir: &Path, manifest: &Manifest) -> Result<Self> {
         let data_file = manifest.details.get(DATA_FILE_KEY).and_then(Value::as_str);
+        let other_files = (manifest.details.get(OTHER_DATA_FILES_KEY)).and_then(Value::as_array);
+        let other_files = other_files.into_iter().flatten().filter_map(Value::as_str);
         Ok(Self {
             dir: dir.into(),
             fingerprint: manifest.fingerprint.clone(),
             data_file: data_file.map(PathBuf::from),
+            other_data_files: other_files.map(PathBuf::from).collect(),
             info: RUN.parse_details(dir, &manifest.details)?,
             files: RUN.listed_files(dir, manifest),
         })

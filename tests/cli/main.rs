@@ -29,6 +29,7 @@ mod forecast;
 mod future_regressors;
 mod init;
 mod intervention_dates;
+mod joined_files;
 mod layers;
 mod level_forecasts;
 mod memory_limits;

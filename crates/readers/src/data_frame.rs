@@ -33,7 +33,15 @@ fn data_frame_error(cause: impl std::fmt::Display) -> Error {
 impl Data {
     /// Creates a table with one column of numbers. NaN is a missing value.
     pub fn new(name: &str, values: &[f64]) -> Self {
-        let array: ArrayRef = Arc::new(Float64Array::from(values.to_vec()));
+        Self::of_column(name, Arc::new(Float64Array::from(values.to_vec())))
+    }
+
+    /// Creates a table with one column of texts.
+    pub(super) fn of_texts(name: &str, values: &[String]) -> Self {
+        Self::of_column(name, Arc::new(StringArray::from_iter_values(values)))
+    }
+
+    fn of_column(name: &str, array: ArrayRef) -> Self {
         let schema = Arc::new(Schema::new(vec![Field::new(
             name,
             array.data_type().clone(),

@@ -29,6 +29,9 @@
 //! 8. Assemble. `extract` builds the `Dataset`, which `tractable_core` places on its calendar,
 //!    transforms and validates.
 //!
+//! If a request has several files, or asks for averages, `join` first runs steps 1 to 7 on each file,
+//! and makes one table in memory of the results.
+//!
 //! # Other entry points
 //!
 //! - `Panel` reads a file of many series once, and then loads any one of them.
@@ -69,6 +72,9 @@ mod file_profile;
 mod guess;
 mod header_detection;
 mod heading;
+mod join;
+mod join_periods;
+mod join_sources;
 mod load;
 mod long_format;
 mod number_parser;

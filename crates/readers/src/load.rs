@@ -6,12 +6,17 @@ use tractable_core::series::Dataset;
 
 use super::column_roles::{self, ColumnRoles};
 use super::extract::ExtractedColumns;
+use super::join::JoinedTable;
 use super::long_format::SeriesKeys;
 use super::request::{ReadNotes, Request, TimeColumnChoice};
 
 /// Reads, transforms and validates the data set that `request` describes. Also returns the guesses
 /// and remarks that were made on the way.
 pub fn load(request: &Request) -> Result<(Dataset, ReadNotes)> {
+    if let Some(joined) = JoinedTable::of(request)? {
+        let (data, notes) = load(&joined.request(request))?;
+        return Ok((data, joined.notes(notes)));
+    }
     let table = column_roles::open_requested_table(request)?;
     let roles = ColumnRoles::resolve(&table, request)?;
     let found_no_time = roles.time_columns.is_none() && request.time == TimeColumnChoice::Infer;

@@ -18,6 +18,7 @@ use super::cell::{Cell, Row};
 use super::column_roles::{self, ColumnRoles};
 use super::container::temporary_file_error;
 use super::extract::ExtractedColumns;
+use super::join::JoinedTable;
 use super::request::{ReadNotes, Request};
 use crate::process::interrupt;
 
@@ -50,6 +51,8 @@ pub struct Panel {
     /// The distinct times of all series, oldest first. They are collected only for a long-format
     /// panel in which a period without a row counts as zero.
     times: Option<Times>,
+    /// The table from which the members are read, if the request has several files or asks for averages.
+    joined: Option<JoinedTable>,
     /// The guesses and remarks from reading the whole file.
     pub notes: ReadNotes,
 }
@@ -144,6 +147,14 @@ impl Panel {
     /// otherwise in wide format, with a series in each column of `y`. An empty `y` stands for every
     /// column that could be a series.
     pub fn open(request: &Request) -> Result<Self> {
+        if let Some(joined) = JoinedTable::of(request)? {
+            let panel = Self::open(&joined.request(request))?;
+            return Ok(Self {
+                notes: joined.notes(panel.notes),
+                joined: Some(joined),
+                ..panel
+            });
+        }
         let table = column_roles::open_requested_table(request)?;
         let source = table.source.clone();
         let mut roles = ColumnRoles::resolve(&table, request)?;
@@ -228,6 +239,7 @@ impl Panel {
             template,
             is_wide_format,
             times: times.sorted(request)?,
+            joined: None,
             notes,
         })
     }
@@ -242,7 +254,10 @@ impl Panel {
     /// future values start after that row.
     pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, ReadNotes)> {
         let mut extract = self.template.clone();
-        let mut request = request.clone();
+        let mut request = match &self.joined {
+            Some(joined) => joined.request(request),
+            None => request.clone(),
+        };
         let mut notes = ReadNotes {
             tables: self.notes.tables.clone(),
             ..ReadNotes::default()
@@ -265,6 +280,10 @@ impl Panel {
             }
         }
         let mut data = extract.assemble(&request, self.times.as_ref(), &mut notes)?;
+        if self.joined.is_some() {
+            // These guesses describe the joined table, and not the user's files.
+            notes.guesses.clear();
+        }
         if !self.is_wide_format {
             data.panel_member = Some(name.into());
         }

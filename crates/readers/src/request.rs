@@ -6,7 +6,7 @@
 //! one below another. A factor is a categorical regressor, and its levels are its distinct labels.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use tractable_core::remark::Remark;
 use tractable_core::series::timestamp::DateOrder;
@@ -198,6 +198,10 @@ pub struct ColumnScale {
 pub struct Request {
     /// The path of the file. If `options.data` holds a table, the path only names it in messages.
     pub path: PathBuf,
+    /// The paths of further files, which are joined to the first on their dates.
+    pub other_paths: Vec<PathBuf>,
+    /// The frequency to which finer files are averaged, which is monthly or coarser.
+    pub average_to: Option<Frequency>,
     pub options: ReadOptions,
     /// The names of the columns to model.
     pub y: Vec<String>,
@@ -238,6 +242,11 @@ pub struct Request {
 }
 
 impl Request {
+    /// Returns the paths of all the files.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        (std::iter::once(&self.path).chain(&self.other_paths)).map(PathBuf::as_path)
+    }
+
     /// Returns the preprocessing to apply to `data`, with the transforms and the scale of each
     /// column of `y`. A column is matched by its name in the file or by the name that the user
     /// gave.

@@ -34,7 +34,7 @@ pub use deterministic_terms::{DeterministicRule, DeterministicTerms, Harmonics};
 pub use factor::{CalendarFactor, Factor};
 pub use frequency::Frequency;
 pub use inverse_transform::InverseTransform;
-pub use local_clock::ZoneOffset;
+pub use local_clock::{LocalClock, ZoneOffset};
 pub use period_date::PeriodDate;
 pub use preprocessing::{PreprocessingOptions, preprocess};
 pub use time::{TimeKind, Times};
