@@ -57,7 +57,7 @@ CASES = {
     "comparison": PageCase([run("us-inflation-models")], ["DIC"], "Ranking", "comparison.html"),
     "backtest": PageCase(
         [run("backtests/oil-backtest", *SHORT_BACKTEST, command="backtest")],
-        ["One day ahead", "log score", "value at risk for the next day"],
+        ["One day ahead, use", "too short to confirm", "value at risk for the next day"],
         "Returns against value at risk",
     ),
     "var-backtest": PageCase(
@@ -144,7 +144,8 @@ def test_a_run_ends_with_its_convergence_unless_that_failed(browser: Browser, tm
 
 def test_a_backtest_marks_the_breaches_of_each_model(browser: Browser, tmp_path: Path) -> None:
     page = open_page(browser, write_page(CASES["backtest"], tmp_path), "laptop")
-    assert page.get_by_text("1% VaR for the next day: ").count() == 3
+    # Three models and three baselines have a verdict, and the baselines are lines in the models' charts.
+    assert page.get_by_text("1% VaR for the next day: ").count() == 6
     assert page.locator("section figure", has_text="breach").count() == 3
     for heading in ["Cumulative log score", "PIT histograms", "Parameters through time"]:
         assert page.get_by_role("heading", name=heading).is_visible()
