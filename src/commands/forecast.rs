@@ -70,11 +70,7 @@ pub(super) fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedF
 
 /// Plans the forecast of a run alone. It is an error if `config` asks for a pool.
 fn plan_single_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
-    if let Some(forecast) = config
-        .forecast
-        .as_ref()
-        .filter(|_| config.pools_forecasts())
-    {
+    if let Some(forecast) = config.pooled_forecast() {
         return Err(forecast.section.error(
             "pool",
             "a pool needs several models, and this is the run of one. Name the folder of a list of \

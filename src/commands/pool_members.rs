@@ -44,11 +44,7 @@ pub fn check_for_forecast<'a>(
     config: &'a Config,
     problems: impl Iterator<Item = &'a Problem>,
 ) -> Result<()> {
-    let Some(forecast) = config
-        .forecast
-        .as_ref()
-        .filter(|_| config.pools_forecasts())
-    else {
+    let Some(forecast) = config.pooled_forecast() else {
         return Ok(());
     };
     let members: Vec<_> = config.models.iter().zip(problems).collect();

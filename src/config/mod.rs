@@ -276,11 +276,16 @@ impl Config {
         Ok(())
     }
 
-    /// Returns whether the configuration asks for the forecast of the pool of its models.
-    pub fn pools_forecasts(&self) -> bool {
+    /// Returns the `[forecast]` table, if it asks for the forecast of the pool of the models.
+    pub fn pooled_forecast(&self) -> Option<&ForecastConfig> {
         self.forecast
             .as_ref()
-            .is_some_and(|forecast| forecast.options.pool)
+            .filter(|forecast| forecast.options.pool)
+    }
+
+    /// Returns whether the configuration asks for the forecast of the pool of its models.
+    pub fn pools_forecasts(&self) -> bool {
+        self.pooled_forecast().is_some()
     }
 
     /// Returns whether any of the models has some capability.
